@@ -1,0 +1,1 @@
+"""Samples in, events out: the analyzer and its stages. No I/O and no clock."""

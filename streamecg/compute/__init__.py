@@ -1,0 +1,1 @@
+"""Compiled building blocks: the kernel decorator, the ring buffer and small networks."""

@@ -1,0 +1,45 @@
+"""The fixed-size ring buffer of conditioned signal that every stage reads."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamecg.arrays import Singles
+from streamecg.compute.kernels import kernel
+
+RATE_HZ = 250
+RING_SAMPLES = 4096  # 16 s: enough for the strip that led to an alarm
+RING_MASK = RING_SAMPLES - 1
+
+# Why a sample is not ordinary signal. Where there is none, the ring holds the last value.
+BRIDGED = 1  # in the first 40 ms of a hole
+MISSING = 2  # further into a hole
+LOST = 4  # with either of those: the samples never arrived, as opposed to arriving as NaN
+FLAT = 8  # the raw value equalled the one before it
+
+
+class Ring:
+    """Sample `n` of a lead is at `signal[lead, n & RING_MASK]`; `n` counts at `RATE_HZ`.
+
+    The signal is in millivolts (or counts), without mains, and with its baseline left in.
+    """
+
+    def __init__(self, lead_count: int) -> None:
+        self.signal = np.zeros((lead_count, RING_SAMPLES), np.float32)
+        self.flags = np.full((lead_count, RING_SAMPLES), MISSING | LOST, np.uint8)
+
+
+@kernel
+def read_window(signal: Singles, start: int, written: int, window: Singles) -> None:
+    """Copy one lead from sample `start` on; past the `written` samples, repeat the last."""
+    known = max(0, min(len(window), written - start))
+    first = start & RING_MASK
+    unwrapped = min(known, RING_SAMPLES - first)
+    # Slices keep the indices plain, which lets these loops vectorise.
+    head, tail, rest = signal[first:], window[unwrapped:], window[known:]
+    for i in range(unwrapped):
+        window[i] = head[i]
+    for i in range(known - unwrapped):
+        tail[i] = signal[i]
+    for i in range(len(rest)):
+        rest[i] = signal[(written - 1) & RING_MASK]

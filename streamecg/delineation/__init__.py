@@ -1,0 +1,1 @@
+"""Delineators: each marks P, QRS and T in one beat window."""

@@ -1,0 +1,69 @@
+"""What a sink is, what it is given, and what it may ask of the monitor."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+from streamecg.arrays import Floats
+from streamecg.events import AlarmKind, AnyEvent
+from streamecg.sources.base import StreamFormat
+
+if TYPE_CHECKING:
+    from streamecg.analysis.analyzer import Analyzer
+
+
+@dataclass(frozen=True, slots=True)
+class Waveform:
+    """Raw samples as the source gave them. A jump in `index` is a gap."""
+
+    subject: str
+    stream: str
+    format: StreamFormat
+    index: int  # of the first row, counted as events' positions are
+    values: Floats
+
+
+class Ward(Protocol):
+    """The monitor as a sink sees it. An unknown subject raises `InputError`."""
+
+    @property
+    def subjects(self) -> tuple[str, ...]: ...
+
+    def analyzer(self, subject: str) -> Analyzer:
+        """For reading only: limits, standing alarms, the strip, the average beat, the profile."""
+
+    def acknowledge(self, subject: str, kind: AlarmKind | None = None) -> None: ...
+
+    def pause_alarms(self, subject: str, duration_s: float) -> None: ...
+
+    def discharge(self, subject: str) -> None: ...
+
+    def report(self, subject: str | None, state: str, detail: str) -> None:
+        """Emit a status event for one subject, or for all."""
+
+    def count_drop(self, where: str, what: str, count: int = 1) -> None:
+        """Count and report what a bounded queue had to let go."""
+
+    def set_overload(self, cause: str, message: str | None) -> None:
+        """Raise `overload` for every subject with `message`; None ends this cause."""
+
+
+class Sink(ABC):
+    """Where events go. `put` and `put_waveform` run on the event loop and never wait."""
+
+    async def start(self, ward: Ward) -> None:  # noqa: B027
+        """Called before any source opens."""
+
+    @abstractmethod
+    def put(self, event: AnyEvent) -> None: ...
+
+    def put_waveform(self, waveform: Waveform) -> None:  # noqa: B027
+        """Called before the events that these samples complete."""
+
+    async def drain(self) -> None:  # noqa: B027
+        """Wait for room. Only full-speed replay calls this, so that it loses nothing."""
+
+    async def close(self) -> None:  # noqa: B027
+        """Deliver what is still queued, within a bounded time, and release everything."""

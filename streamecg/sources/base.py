@@ -1,0 +1,88 @@
+"""What a source is, and the messages that it yields."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator
+from dataclasses import dataclass
+from datetime import datetime
+from typing import TypeAlias
+
+from streamecg.arrays import Floats
+from streamecg.events import Unit
+
+
+@dataclass(frozen=True, slots=True)
+class StreamFormat:
+    """What an analyzer must know about a signal."""
+
+    fs: float
+    unit: Unit = "mV"
+    leads: tuple[str, ...] = ("ECG",)
+    highpass_hz: float | None = None  # the device's lower corner; 0 is DC, None is unknown
+    reports_lead_off: bool = False  # the device flags loose electrodes, which arrive as NaN
+
+
+@dataclass(frozen=True, slots=True)
+class Opened:
+    """Precedes a subject's samples. Sent again with another format, it starts a new stream."""
+
+    subject: str
+    format: StreamFormat
+    start_time: datetime | None = None  # of the first sample; a live source may leave it out
+    length: int | None = None  # in samples, where known: for a progress bar
+
+
+@dataclass(frozen=True, slots=True)
+class Samples:
+    """Shape (n, leads), in the format's unit. NaN is no signal, such as a lead that is off."""
+
+    subject: str
+    values: Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    """`count` samples were lost before the next ones."""
+
+    subject: str
+    count: int
+
+
+@dataclass(frozen=True, slots=True)
+class RateMeasured:
+    """The device's true rate, which replaces the stated one from here on."""
+
+    subject: str
+    fs: float
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    """Becomes a status event. It may precede `Opened`; None addresses no subject in particular."""
+
+    subject: str | None
+    state: str
+    detail: str
+
+
+@dataclass(frozen=True, slots=True)
+class Closed:
+    """The subject's stream has ended: its file is over, or it was retired when idle."""
+
+    subject: str
+    reason: str
+
+
+Message: TypeAlias = Opened | Samples | Gap | RateMeasured | Notice | Closed
+
+
+class Source(ABC):
+    """Where samples come from. Constructing one checks its options and opens no connection."""
+
+    live: bool = True  # the wall clock applies: silence is `no_data`, and nothing may wait
+    subject: str | None = None  # its one subject, watched even if it never connects
+
+    @abstractmethod
+    def messages(self) -> AsyncGenerator[Message, None]:
+        """Yield until the signal ends, reconnecting for ever. Closing it releases the device."""
