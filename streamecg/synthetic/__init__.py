@@ -1,0 +1,6 @@
+"""A synthetic patient whose true points are known. `Patient` describes the whole interface."""
+
+from streamecg.synthetic.patient import Patient, TrueBeat
+from streamecg.synthetic.script import Change
+
+__all__ = ["Change", "Patient", "TrueBeat"]
