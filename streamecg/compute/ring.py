@@ -24,17 +24,18 @@ class Ring:
     The signal is in millivolts (or counts), without mains, and with its baseline left in.
     """
 
-    def __init__(self, lead_count: int) -> None:
-        self.signal = np.zeros((lead_count, RING_SAMPLES), np.float32)
-        self.flags = np.full((lead_count, RING_SAMPLES), MISSING | LOST, np.uint8)
+    def __init__(self, lead_count: int, length: int = RING_SAMPLES) -> None:
+        self.signal = np.zeros((lead_count, length), np.float32)
+        self.flags = np.full((lead_count, length), MISSING | LOST, np.uint8)
 
 
 @kernel
 def read_window(signal: Singles, start: int, written: int, window: Singles) -> None:
     """Copy one lead from sample `start` on; past the `written` samples, repeat the last."""
+    mask = len(signal) - 1
     known = max(0, min(len(window), written - start))
-    first = start & RING_MASK
-    unwrapped = min(known, RING_SAMPLES - first)
+    first = start & mask
+    unwrapped = min(known, len(signal) - first)
     # Slices keep the indices plain, which lets these loops vectorise.
     head, tail, rest = signal[first:], window[unwrapped:], window[known:]
     for i in range(unwrapped):
@@ -42,4 +43,4 @@ def read_window(signal: Singles, start: int, written: int, window: Singles) -> N
     for i in range(known - unwrapped):
         tail[i] = signal[i]
     for i in range(len(rest)):
-        rest[i] = signal[(written - 1) & RING_MASK]
+        rest[i] = signal[(written - 1) & mask]

@@ -1,0 +1,155 @@
+"""Small 1-D convolutional networks: declared once, trained elsewhere, run without allocating.
+
+Every tensor is (rows, channels) and lives at a fixed offset of one float32 arena. To run a
+network, write its inputs into `architecture.new_arena()`, call
+`run_network(architecture.plan, weights, arena)` with `weights` from `architecture.pack`, and
+read the outputs. `architecture.offsets` and `plan` can be used in kernels as module constants.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamecg.arrays import Integers, Singles
+from streamecg.compute.kernels import kernel
+from streamecg.compute.tiles import LANES, TAP_MULTIPLE, TILE_ROWS, multiply_row, multiply_tile
+
+DENSE = 0  # as a layer's `width`: it sees every row and gives one
+_MARGIN = 512  # zeros around each tensor, which serve as padding and as an empty addend
+
+
+@dataclass(frozen=True)
+class Layer:
+    """relu(convolution(source) + add), padded by (width - stride) / 2 rows on each side."""
+
+    name: str
+    source: str
+    channels: int  # times `upsample`, a multiple of 16
+    width: int = DENSE
+    stride: int = 1
+    upsample: int = 1  # each computed row is split into this many
+    add: str | None = None  # a tensor of the output's shape, or one row that is added to all
+    relu: bool = True
+
+
+class Architecture:
+    """A network's layers and its arena's layout. Arrays are named `NAME.LAYER.weight`, `.bias`."""
+
+    def __init__(
+        self, name: str, inputs: Mapping[str, tuple[int, int]], layers: tuple[Layer, ...]
+    ) -> None:
+        self.name, self.inputs, self.layers = name, dict(inputs), layers
+        self.shapes: dict[str, tuple[int, int]] = {}
+        self.offsets: dict[str, int] = {}
+        self.arena_size = _MARGIN
+        self.multiply_adds = 0
+        self._weight_count = 0
+        for input_name, shape in inputs.items():
+            self._place(input_name, shape)
+        self.plan: Integers = np.array([self._lay_out(layer) for layer in layers], np.int64)
+
+    def weight_shape(self, layer: Layer) -> tuple[int, int]:
+        """Return (width × input channels, output channels × upsample)."""
+        rows, channels = self.shapes[layer.source]
+        return (layer.width or rows) * channels, layer.channels * layer.upsample
+
+    def pack(self, arrays: Mapping[str, NDArray[Any]]) -> Singles:
+        """Order the weights as the kernel reads them: for each 16 channels, bias then taps."""
+        blocks = []
+        for layer in self.layers:
+            weight, bias = (arrays[f"{self.name}.{layer.name}.{key}"] for key in ("weight", "bias"))
+            if weight.shape != self.weight_shape(layer) or bias.shape != weight.shape[1:]:
+                raise ValueError(f"{self.name}.{layer.name} has the wrong shape")
+            rows = np.vstack([bias, weight])
+            blocks.append(rows.reshape(len(rows), -1, LANES).transpose(1, 0, 2).ravel())
+        packed = _aligned_zeros(self._weight_count)
+        packed[:] = np.concatenate(blocks)
+        return packed
+
+    def new_arena(self) -> Singles:
+        return _aligned_zeros(self.arena_size)
+
+    def view(self, arena: Singles, name: str) -> Singles:
+        rows, channels = self.shapes[name]
+        start = self.offsets[name]
+        return arena[start : start + rows * channels].reshape(rows, channels)
+
+    def _place(self, name: str, shape: tuple[int, int]) -> None:
+        self.shapes[name], self.offsets[name] = shape, self.arena_size
+        self.arena_size += -(-shape[0] * shape[1] // LANES) * LANES + _MARGIN
+
+    def _lay_out(self, layer: Layer) -> tuple[int, ...]:
+        source_rows, source_channels = self.shapes[layer.source]
+        taps, columns = self.weight_shape(layer)
+        rows = source_rows // layer.stride if layer.width else 1
+        padding = (layer.width - layer.stride) // 2 * source_channels if layer.width else 0
+        uneven = layer.width and ((layer.width - layer.stride) % 2 or source_rows % layer.stride)
+        if uneven or taps % TAP_MULTIPLE or columns % LANES or padding > _MARGIN:
+            raise ValueError(f"layer {layer.name} does not fit the vector kernel")
+        self._place(layer.name, (rows * layer.upsample, layer.channels))
+        addend, addend_step = 0, 0
+        if layer.add is not None:
+            addend = self.offsets[layer.add]
+            if self.shapes[layer.add] == self.shapes[layer.name]:
+                addend_step = columns
+            elif self.shapes[layer.add] != (1, columns):
+                raise ValueError(f"layer {layer.name} cannot add {layer.add}")
+        weight = self._weight_count
+        self._weight_count += (taps + 1) * columns
+        self.multiply_adds += rows * taps * columns
+        source = self.offsets[layer.source] - padding
+        source_step = layer.stride * source_channels
+        target = self.offsets[layer.name]
+        return (
+            rows, columns, weight, taps, source, source_step, addend, addend_step, target,
+            layer.relu,
+        )  # fmt: skip
+
+
+def _aligned_zeros(count: int) -> Singles:
+    """A vector that straddles two cache lines loads at half the speed."""
+    padded = np.zeros(count + LANES, np.float32)
+    start = -padded.ctypes.data % (4 * LANES) // 4
+    return padded[start : start + count]
+
+
+@kernel
+def run_network(plan: Integers, weights: Singles, arena: Singles) -> None:
+    for index in range(len(plan)):
+        step = plan[index]
+        rows, columns, taps = step[0], step[1], step[3]
+        source_step, addend_step = step[5], step[7]
+        floor = np.float32(0.0 if step[9] else -np.inf)
+        for block in range(columns // LANES):
+            weight = step[2] + block * (taps + 1) * LANES
+            row = 0
+            while row < rows:
+                source = step[4] + row * source_step
+                addend = step[6] + row * addend_step + (block * LANES if step[6] else 0)
+                target = step[8] + row * columns + block * LANES
+                if row + TILE_ROWS <= rows:
+                    multiply_tile(
+                        arena, weights, weight, taps, source, source_step, addend, addend_step,
+                        target, columns, floor,
+                    )  # fmt: skip
+                    row += TILE_ROWS
+                else:
+                    multiply_row(arena, weights, weight, taps, source, 0, addend, 0, target, 0, floor)
+                    row += 1
+
+
+@kernel
+def compress(value: float) -> float:
+    """Linear near zero and a square root beyond 1, so that small waves survive a tall QRS."""
+    single = np.float32(value)
+    return single / np.sqrt(np.float32(1.0) + abs(single))  # type: ignore[no-any-return]
+
+
+@kernel
+def sigmoid(logit: float) -> float:
+    return 1.0 / (1.0 + np.exp(-logit))  # type: ignore[no-any-return]

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+from streamecg.compute.network import Architecture, Layer, run_network
+
+NET = Architecture(
+    "net",
+    {"signal": (38, 4), "context": (1, 8)},
+    (
+        Layer("down", "signal", 32, width=4, stride=2),
+        Layer("hint", "context", 32, relu=False),
+        Layer("mix", "down", 32, width=3, add="hint"),
+        Layer("skip", "signal", 16, width=1),
+        Layer("up", "mix", 16, width=3, upsample=2, add="skip", relu=False),
+        Layer("verdict", "up", 16, relu=False),
+    ),
+)
+
+
+def random_case():
+    random = np.random.default_rng(0)
+    arrays = {}
+    for layer in NET.layers:
+        shape = NET.weight_shape(layer)
+        arrays[f"net.{layer.name}.weight"] = random.normal(size=shape) / shape[0] ** 0.5
+        arrays[f"net.{layer.name}.bias"] = random.normal(size=shape[1])
+    inputs = {name: random.normal(size=shape) for name, shape in NET.inputs.items()}
+    arena = NET.new_arena()
+    for name, values in inputs.items():
+        NET.view(arena, name)[:] = values
+    run_network(NET.plan, NET.pack(arrays), arena)
+    return arrays, inputs, arena
+
+
+def test_the_kernel_agrees_with_plain_numpy():
+    arrays, tensors, arena = random_case()
+    for layer in NET.layers:
+        source = tensors[layer.source]
+        width = layer.width or len(source)
+        padded = np.pad(source, [((width - layer.stride) // 2 if layer.width else 0,) * 2, (0, 0)])
+        spans = [padded[i : i + width].ravel() for i in range(0, len(padded) - width + 1)]
+        result = np.array(spans[:: layer.stride]) @ arrays[f"net.{layer.name}.weight"]
+        result = (result + arrays[f"net.{layer.name}.bias"]).reshape(-1, layer.channels)
+        result = result + tensors.get(layer.add, 0)
+        tensors[layer.name] = np.maximum(result, 0) if layer.relu else result
+        np.testing.assert_allclose(NET.view(arena, layer.name), tensors[layer.name], atol=1e-4)
+
+
+def test_the_kernel_agrees_with_what_torch_trains():
+    torch = pytest.importorskip("torch", reason="training needs the train extra")
+    from streamecg.training.fitting import forward
+
+    arrays, inputs, arena = random_case()
+    tensors = forward(
+        NET,
+        {name: torch.tensor(values) for name, values in arrays.items()},
+        {name: torch.tensor(values)[None] for name, values in inputs.items()},
+    )
+    np.testing.assert_allclose(NET.view(arena, "verdict"), tensors["verdict"][0], atol=1e-4)
+
+
+def test_a_layer_that_would_read_outside_its_tensor_is_refused():
+    with pytest.raises(ValueError, match="odd"):
+        Architecture("net", {"signal": (9, 4)}, (Layer("odd", "signal", 16, width=4, stride=2),))
