@@ -1,0 +1,1 @@
+"""Splines as compact models of a signal: a fitting framework, and a streaming codec."""
