@@ -1,0 +1,1 @@
+"""Signal quality, rhythm, vitals and the alarms that follow from them."""
