@@ -1,0 +1,40 @@
+"""Recordings on disk: WFDB, EDF, BDF and the tables that devices export."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from streamecg.errors import InputError
+from streamecg.sources.files.edf import is_edf, read_edf
+from streamecg.sources.files.recording import Recording, Request, explaining
+from streamecg.sources.files.text.table import read_table
+from streamecg.sources.files.wfdb_record import find_header, read_wfdb
+
+__all__ = ["Recording", "open_recording"]
+
+
+def open_recording(
+    path: str | os.PathLike[str],
+    lead: str | None = None,
+    fs: float | None = None,
+    unit: str | None = None,
+) -> Recording:
+    """Find the ECG in a file, whose kind is told from its content.
+
+    `lead` is a channel's name or its position from 1, or several separated by commas.
+    `fs` and `unit` overrule the file. Whatever cannot be settled raises `InputError`.
+    """
+    request = Request.checked(lead, fs, unit)
+    path = Path(path).expanduser()
+    with explaining(path):
+        if header := find_header(path):
+            return Recording(path, read_wfdb(header, request), request)
+        if path.is_dir():
+            raise InputError("this is a folder. Name one recording in it.")
+        if not path.exists():
+            raise InputError("there is no such file or WFDB record. Check the path.")
+        if not path.is_file():
+            raise InputError("this is a pipe or a device. Save it to a file first.")
+        read = read_edf if is_edf(path) else read_table
+        return Recording(path, read(path, request), request)

@@ -1,0 +1,101 @@
+"""What a column's name says about it, in the languages that exports come in."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from streamecg.events import Unit
+from streamecg.sources.files import channels
+from streamecg.sources.files.channels import words
+from streamecg.sources.files.units import parse_unit
+
+BIRTH = re.compile(r"birth|born|\bdob\b|geb|naiss|nac|nasc|född|føds|urodz|рожд|生|생년", re.I)
+UNIT_KEY = re.compile(r"units?|einheit|unit[éeà]|unidade?|eenheid|enh?e[td]|единиц\w+|[単单單]位")
+
+_TIME_WORD = re.compile(
+    r"\w*time(stamp)?\w*|t|ts|stamp|elapsed|epoch|unix|millis|micros|\w*zeit\w*|temps|tiempo|tempo"
+    r"|tijd|tid|czas|horodatage|время|時間|時刻|时间|시간|date|datum|fecha|utc"
+)
+_COUNTER_WORD = re.compile(r"index|idx|n?seq\w*|counter|samples?|sample(index|n\w+)|n|nr|no|row")
+_PLAIN_WORD = re.compile(
+    r"(ecg|ekg|exg|ch|chan|channel|kanal|lead|a|ain|adc|signal|value|voltage|data)\d{0,2}"
+    r"|raw|filtered|clean|count|sample|amplitude|chest"
+)
+_SECONDS = (
+    (1.0, r"s|secs?|seconds?|sek(unden)?|secondes|segundos"),
+    (1e-3, r"ms|msecs?|millis(ec(ond)?s?)?"),
+    (1e-6, r"[uμ]s|[uμ]secs?|micros(ec(ond)?s?)?"),
+    (1e-9, r"ns|nsecs?|nanos(ec(ond)?s?)?"),
+    (60.0, r"min|minutes?"),
+)
+
+
+def _words(label: str) -> list[str]:
+    return words(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", label))
+
+
+def is_time(label: str) -> bool:
+    found = _words(label)
+    named = any(_TIME_WORD.fullmatch(word) for word in found)
+    return (named or (len(found) == 1 and seconds_per_unit(label) is not None)) and not (
+        BIRTH.search(label)
+    )
+
+
+def is_counter(label: str) -> bool:
+    return any(_COUNTER_WORD.fullmatch(word) for word in _words(label))
+
+
+def seconds_per_unit(label: str) -> float | None:
+    """From the name's end only: a leading S may be a device's name."""
+    last = _words(label)[-1:]
+    return next((s for s, pattern in _SECONDS if last and re.fullmatch(pattern, last[0])), None)
+
+
+def voltage_unit(label: str) -> Unit | None:
+    """The unit in "ECG (µV)", "ecg_mv", "ECG in mV" or "ecgMicrovolts"."""
+    text = unicodedata.normalize("NFKC", label).strip()
+    if bracketed := re.findall(r"[(\[]([^()\[\]]*)[)\]]", text):
+        found = [unit for part in bracketed if (unit := parse_unit(part))]
+        if found or any(re.search(r"\d", part) for part in bracketed):  # (0.1 mV) is a scale
+            return found[0] if found else None
+    parts = re.split(r"[\s_/,:-]+|(?<=[a-z]{3})(?=[A-Z])", text)
+    unit = parse_unit(parts[-1])
+    if parts[-1].casefold() == "v" and (len(parts) == 1 or channels.is_ecg(label)):
+        return None  # as likely the chest lead
+    return unit
+
+
+def is_unit_row(cells: Sequence[str]) -> bool:
+    def is_unit(cell: str) -> bool:
+        timed = len(words(cell)) == 1 and seconds_per_unit(cell) is not None
+        return timed or parse_unit(cell) is not None or cell == "-" or "mm:ss" in cell.casefold()
+
+    if not cells or any(channels.is_ecg(cell) and not is_unit(cell) for cell in cells):
+        return False
+    named = any(is_time(cell) and not is_unit(cell) for cell in cells)
+    return not named and not is_setting(cells) and 2 * sum(map(is_unit, cells)) >= len(cells)
+
+
+def is_setting(cells: Sequence[str]) -> bool:
+    """Whether a row is a key and its value, such as "Unit, µV", and so names no columns."""
+    key = " ".join(words(cells[0]))
+    if UNIT_KEY.fullmatch(key) or re.search(r"\d\s*(hz|hertz)\b|^sep=", " ".join(cells), re.I):
+        return True
+    return len(cells) == 2 and key.isalpha() and channels.is_lead_word(key)
+
+
+def shown_name(label: str, index: int) -> str:
+    """A name made only of known words, since what passes for a header may be a patient's name."""
+    if lead := channels.standard_lead(label):
+        return lead
+    kept: list[str] = []
+    follows_known = False
+    for word in words(label):
+        known = _PLAIN_WORD.fullmatch(word) is not None
+        if known or (follows_known and word.isdecimal() and len(word) <= 2 and kept[-1].isalpha()):
+            kept.append(word.upper() if re.match("e[ckx]g|a\\d", word) else word)
+        follows_known = known
+    return " ".join(kept) or ("ECG" if channels.is_ecg(label) else f"column {index + 1}")

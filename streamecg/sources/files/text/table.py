@@ -1,0 +1,248 @@
+"""Reads a table: surveys its first block to learn what it holds, then streams the rest."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from streamecg.arrays import Floats
+from streamecg.errors import InputError
+from streamecg.sources.base import StreamFormat
+from streamecg.sources.files import channels, likeness
+from streamecg.sources.files.channels import Channel
+from streamecg.sources.files.recording import Blocks, Contents, Request, Warn
+from streamecg.sources.files.text import labels, vendors
+from streamecg.sources.files.text.gaps import Gaps
+from streamecg.sources.files.text.layout import Layout, find_layout
+from streamecg.sources.files.text.lines import Line, bare, detect_encoding, read_lines
+from streamecg.sources.files.text.numbers import LEAD_OFF, decimal_mark, is_missing
+from streamecg.sources.files.text.packed import has_recordings_in_rows, read_packed
+from streamecg.sources.files.text.preamble import Stated, read_preamble
+from streamecg.sources.files.text.rows import Flaws, Rows, read_rows
+from streamecg.sources.files.text.timing import Column, Timing, find_timing, settle_rate
+from streamecg.sources.files.text.vendors import Hints, Scale
+from streamecg.sources.files.units import conversion, parse_unit
+
+MAX_COLUMNS = 300
+_HEAD_LINES, _HEAD_CHARS = 1500, 1 << 20
+_MOST_UNREADABLE = 0.05
+
+
+@dataclass(frozen=True)
+class _Table:
+    path: Path
+    encoding: str
+    layout: Layout
+    timing: Timing
+    leads: list[tuple[Column, float, float]]  # with the gain and offset to the stream's unit
+
+
+def read_table(path: Path, request: Request) -> Contents:
+    encoding = detect_encoding(path)
+    head = _head(path, encoding)
+    if has_recordings_in_rows(head):
+        return read_packed(path, encoding, request)
+    layout = find_layout(head)
+    if layout.width > MAX_COLUMNS:
+        raise InputError(f"it has over {MAX_COLUMNS} columns. Save one sample to a row.")
+    hints = vendors.recognise(layout)
+    if hints.names:
+        layout.names = (hints.names + [""] * layout.width)[: layout.width]
+    stated = read_preamble(layout.preamble)
+    with closing(read_rows(path, encoding, layout, Flaws(lambda _: None))) as blocks:
+        first = next(blocks)
+    columns = _survey(first, layout)
+    timing = find_timing(columns, request.fs)
+    if hints.names and not (timing.counter and timing.counter[0].label.casefold() == "nseq"):
+        hints = Hints()  # the columns are no longer where the header lists them
+        columns = [replace(column, label="") for column in columns]
+
+    warnings: list[str] = []
+    fs, origin = settle_rate(timing, stated.fs, request.fs, warnings)
+    if hints.rates and not _proves_device(hints, columns, fs):
+        hints = Hints()
+    notes = [f"rate from {'--fs' if request.fs else origin}"]
+    scales = [_scale(column, hints, stated, request) for column in columns]
+    chosen = _choose(columns, scales, timing, hints, request, request.fs or fs, notes)
+    unit = chosen[0].unit
+    leads = []
+    for channel in chosen:
+        _check_readable(columns[channel.index], first)
+        scale, factor = scales[channel.index], conversion(channel.unit, unit) or 1.0
+        leads.append((columns[channel.index], scale.gain * factor, scale.offset * factor))
+    table = _Table(path, encoding, layout, timing, leads)
+
+    names = channels.lead_names(chosen)
+    if len(chosen) == 1 and not channels.is_ecg(chosen[0].label) and not hints.candidates:
+        names = (stated.lead or "ECG",)
+    if layout.width > 1:
+        places = ", ".join(str(channel.index + 1) for channel in chosen)
+        notes.insert(0, f"signal from column{'s' * (len(chosen) > 1)} {places}")
+    flagged = any(bare(cell) == LEAD_OFF for cell in first.column(0))
+    return Contents(
+        kind=hints.kind,
+        format=StreamFormat(fs, unit, names, hints.highpass_hz, flagged),
+        read=lambda warn: _read(table, warn),
+        length=_length(table, first),
+        start_time=timing.start_time or hints.start_time or stated.start_time,
+        notes=notes,
+        warnings=warnings,
+    )
+
+
+def _head(path: Path, encoding: str) -> list[Line]:
+    """The top of the file. A long stretch without digits, as when a lead is off, is read past."""
+    head, chars, numeric = [], 0, 0
+    with closing(read_lines(path, encoding)) as lines:
+        for line in islice(lines, 200 * _HEAD_LINES):
+            head.append(line)
+            chars += len(line[1])
+            numeric += any(digit in line[1] for digit in "0123456789")
+            if numeric >= _HEAD_LINES or chars >= _HEAD_CHARS:
+                break
+    if head and head[0][1].lstrip().startswith(("{", "<", "[{")):
+        raise InputError("this is JSON or XML, not a table. Export the ECG as CSV or EDF.")
+    return head
+
+
+def _survey(first: Rows, layout: Layout) -> list[Column]:
+    cells = [first.column(index) for index in range(layout.width)]
+    marks = {mark for column in cells if (mark := decimal_mark(column))}
+    usual_mark = marks.pop() if len(marks) == 1 else None
+    columns = []
+    for index, own in enumerate(cells):
+        example = next((bare(cell) for cell in own if not is_missing(cell)), "")
+        column = Column(
+            index, layout.names[index], layout.units[index], example, np.empty(0), usual_mark
+        )
+        columns.append(replace(column, values=column.reader().read(own)))
+    return columns
+
+
+def _proves_device(hints: Hints, columns: list[Column], fs: float) -> bool:
+    signed = all(bool((columns[index].values < 0).any()) for index in hints.scales)
+    return signed and any(abs(fs / rate - 1) < 0.03 for rate in hints.rates)
+
+
+def _scale(column: Column, hints: Hints, stated: Stated, request: Request) -> Scale:
+    """--unit describes the numbers as they stand in the file, so it sets a hint aside."""
+    own = parse_unit(column.unit_label) or labels.voltage_unit(column.label)
+    if own and own != "counts":
+        return Scale(own)
+    if column.index in hints.scales and not request.unit:
+        return hints.scales[column.index]
+    return Scale(own or stated.unit or "counts")
+
+
+def _choose(
+    columns: list[Column],
+    scales: list[Scale],
+    timing: Timing,
+    hints: Hints,
+    request: Request,
+    fs: float,
+    notes: list[str],
+) -> list[Channel]:
+    offered = [
+        Channel(c.index, c.label, labels.shown_name(c.label, c.index), scales[c.index].unit)
+        for c in columns
+        if c.index not in timing.taken and np.isfinite(c.values).any()
+    ]
+    if request.lead and offered:
+        return channels.compatible(channels.requested(offered, request.lead), notes)
+    named = channels.named_ecg(offered)
+    if not named and any(channels.is_ecg(c.label) and c.index not in timing.taken for c in columns):
+        raise InputError("its ECG column holds no numbers. Export the recording again.")
+    if not offered:
+        raise InputError("no column of it holds a signal. Export the ECG's samples.")
+    dead = {c.index for c in offered if likeness.is_dead(columns[c.index].values)}
+    if named:
+        return channels.compatible(sorted(named, key=lambda c: c.index in dead), notes)
+
+    possible = [
+        channel
+        for channel in offered
+        if not channels.is_other_signal(channel.label)
+        and (hints.candidates is None or channel.index in hints.candidates)
+    ]
+    alive = [channel for channel in possible if channel.index not in dead] or possible
+    if len(alive) == 1:
+        return alive
+    rivals = [c for c in alive if not likeness.looks_unlike_ecg(columns[c.index].values, fs)]
+    if len(rivals) == 1 and likeness.looks_like_ecg(columns[rivals[0].index].values, fs):
+        notes.append("no other column looks like an ECG (--lead picks another)")
+        return rivals
+    raise channels.undecided(alive or offered)
+
+
+def _unreadable(cells: list[str], values: Floats) -> list[int]:
+    return [int(row) for row in np.flatnonzero(np.isnan(values)) if not is_missing(cells[row])]
+
+
+def _check_readable(column: Column, first: Rows) -> None:
+    cells = first.column(column.index)
+    bad = _unreadable(cells, column.values)
+    if len(bad) > max(2, _MOST_UNREADABLE * len(cells)):
+        raise InputError(
+            f"{len(bad)} cells of column {column.index + 1} are not numbers, from line "
+            f"{first.lines[bad[0]]} on. Save it with plain numbers and one decimal mark."
+        )
+    known = np.flatnonzero(np.isfinite(column.values))
+    if len(known) > 2 and np.mean(np.diff(known) > 1) > 0.5:
+        raise InputError(
+            f"column {column.index + 1} is empty in most rows, as when signals of several rates "
+            "share a table. Save only the rows that have an ECG sample."
+        )
+
+
+def _length(table: _Table, first: Rows) -> int:
+    if first.last:
+        blocks = _read(table, lambda _: None)
+        return sum(block if isinstance(block, int) else len(block) for block in blocks)
+    bytes_per_char = {"utf-16": 2, "utf-32": 4}.get(table.encoding[:6], 1)
+    return round(len(first.cells) * table.path.stat().st_size / bytes_per_char / first.chars)
+
+
+def _read(table: _Table, warn: Warn) -> Blocks:
+    flaws = Flaws(warn)
+    gaps = Gaps(table.timing, flaws)
+    readers = [column.reader() for column, _, _ in table.leads]
+    held = np.empty((0, len(readers)))
+    with closing(read_rows(table.path, table.encoding, table.layout, flaws)) as blocks:
+        for number, rows in enumerate(blocks):
+            values = np.empty((len(rows.cells), len(readers)))
+            for lead, (column, gain, offset) in enumerate(table.leads):
+                cells = rows.column(column.index)
+                raw = readers[lead].read(cells)
+                if bad := _unreadable(cells, raw):
+                    what = "a cell that is not a number counts as no signal"
+                    flaws.add(what, rows.lines[bad[0]], len(bad))
+                _drop_cut_ends(raw, first=number == 0, last=rows.last)
+                values[:, lead] = raw * gain + offset
+            held = np.concatenate([held, values])
+            lost = gaps.decide(rows)
+            start = 0
+            for stop in np.flatnonzero(lost):
+                if stop > start:
+                    yield held[start:stop]
+                yield int(lost[stop])
+                start = int(stop)
+            if len(lost) > start:
+                yield held[start : len(lost)]
+            held = held[len(lost) :]
+    flaws.finish()
+
+
+def _drop_cut_ends(values: Floats, *, first: bool, last: bool) -> None:
+    """A log can begin or end in the middle of a number, which would read as a tall spike."""
+    steps = np.abs(np.diff(values))
+    inner = steps[1:-1][np.isfinite(steps[1:-1])]
+    if len(inner) < 100:
+        return
+    for end, applies in ((0, first), (-1, last)):
+        if applies and steps[end] > 1.5 * inner.max():
+            values[end] = np.nan
