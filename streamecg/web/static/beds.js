@@ -1,0 +1,97 @@
+// What the page knows of each subject, and whether that is still true.
+
+import { BLANK, duration, minutesAndSeconds, signed, whole } from "./dom.js";
+import { Playhead, RATE_HZ, Signal } from "./signal.js";
+import { byUrgency } from "./alarms.js";
+
+const BED_ROWS = 90 * RATE_HZ; // how far back a frozen trace can be searched
+const TILE_ROWS = 20 * RATE_HZ;
+
+class Bed {
+  constructor(subject) {
+    this.subject = subject;
+    this.state = null;
+    this.alarms = []; // most urgent first
+    this.signal = null;
+    this.playhead = null;
+    this.samplesAt = null;
+    this.pauseEndsAt = 0;
+    this.trouble = null; // why its numbers cannot be shown
+  }
+
+  update(update, askedAt, inFull) {
+    const now = performance.now();
+    // Counted from the question, so the time that the answer took makes the data older too.
+    this.samplesAt = update.age_s == null ? null : askedAt - update.age_s * 1000;
+    this.pauseEndsAt = update.pause_left_s ? askedAt + update.pause_left_s * 1000 : 0;
+    if (update.state) {
+      if (update.state.stream !== this.state?.stream) this.signal = null;
+      this.state = update.state;
+      this.alarms = update.state.alarms.sort(byUrgency);
+    }
+    if (update.restart) {
+      this.signal = new Signal(update.trace, inFull ? BED_ROWS : TILE_ROWS);
+      this.playhead = new Playhead(this.signal.count, now);
+    } else if (update.trace) {
+      this.signal.append(update.trace);
+      this.playhead.noteArrival(this.signal.count, now);
+    }
+    for (const beat of update.beats ?? []) this.signal.addBeat(beat);
+  }
+
+  judge(now, connected, staleMs) {
+    if (!connected) this.trouble = "No connection";
+    else if (this.state.ended) this.trouble = "Monitoring ended";
+    else if (this.samplesAt === null) this.trouble = "No data yet";
+    else if (now - this.samplesAt > staleMs) this.trouble = `No data for ${duration((now - this.samplesAt) / 1000)}`;
+    else this.trouble = null;
+  }
+
+  sweep(sweep, now) {
+    sweep.draw(this.signal, this.signal ? this.playhead.advance(this.signal.count, now) : 0, now);
+  }
+
+  pauseText(now) {
+    return this.pauseEndsAt > now ? `Audio paused ${minutesAndSeconds(Math.ceil((this.pauseEndsAt - now) / 1000))}` : null;
+  }
+
+  get vitals() {
+    return this.trouble ? null : this.state.vitals;
+  }
+
+  /** The numbers as text: blank unless they are current. */
+  numbers() {
+    const vitals = this.vitals;
+    const intervals = vitals?.intervals_ms ?? {};
+    return {
+      rate: whole(vitals?.heart_rate_bpm),
+      pr: whole(intervals.pr),
+      qrs: whole(intervals.qrs),
+      qt: qtText(intervals),
+      qtc: whole(vitals && this.state.qtc_ms),
+      st: signed(vitals?.st_mv, 2),
+      quality: vitals ? `${Math.round(vitals.quality * 100)}%` : BLANK,
+      limits: this.state.rate_limits_bpm?.map(whole).join("–") ?? "",
+    };
+  }
+}
+
+export const qtText = ({ qt, qt_at_least: least }) => (qt == null && least != null ? `≥${whole(least)}` : whole(qt));
+
+export class Beds extends Map {
+  staleMs = 0;
+
+  update(frame, askedAt, openSubject) {
+    this.staleMs = frame.stale_s * 1000;
+    const present = new Set(frame.beds.map((update) => update.subject));
+    for (const subject of this.keys()) if (!present.has(subject)) this.delete(subject);
+    for (const update of frame.beds) {
+      if (!this.has(update.subject)) this.set(update.subject, new Bed(update.subject));
+      this.get(update.subject).update(update, askedAt, update.subject === openSubject);
+    }
+  }
+
+  judge(now, connected) {
+    for (const bed of this.values()) bed.judge(now, connected, this.staleMs);
+  }
+}

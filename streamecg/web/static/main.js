@@ -1,0 +1,103 @@
+// Ties the page together: the connection, the two views, the address and the keyboard.
+
+import { Bar } from "./bar.js";
+import { BedView } from "./bed.js";
+import { Beds } from "./beds.js";
+import { bedAddress, find, show } from "./dom.js";
+import { HistorySheet, StripSheet } from "./history.js";
+import { Link } from "./link.js";
+import { WardView } from "./ward.js";
+
+const STALLED_MS = 2900;
+
+const beds = new Beds();
+const link = new Link(request, receive);
+const bar = new Bar(beds, link, acknowledge);
+const strip = new StripSheet();
+const openStrip = (alarm) => strip.showAlarm(alarm);
+const history = new HistorySheet(openStrip);
+const wardView = new WardView(beds, acknowledge);
+const bedView = new BedView(beds, acknowledge, openStrip);
+let view = wardView;
+let asked = {};
+let acknowledgements = [];
+
+function request() {
+  asked = { ...view.request(), history: history.isOpen, strip: strip.wanted, acknowledge: acknowledgements.splice(0, 64) };
+  return asked;
+}
+
+function receive(frame, askedAt) {
+  beds.update(frame, askedAt, asked.bed);
+  if (view === bedView) bedView.update(frame);
+  history.update(frame);
+  strip.update(frame);
+  if (!location.hash && beds.size) location.replace(beds.size === 1 ? bedAddress([...beds.keys()][0]) : "#ward");
+}
+
+// Never kept for later: after an outage, nobody may be there who meant it.
+function acknowledge(alarms) {
+  if (!link.isUp(performance.now())) return bar.acknowledge();
+  acknowledgements.push(...alarms.map((alarm) => [alarm.subject, alarm.id]));
+  link.ask();
+}
+
+function route() {
+  const subject = new URLSearchParams(location.hash.slice(1)).get("bed");
+  const left = view === bedView ? bedView.subject : null;
+  view = subject === null ? wardView : bedView;
+  show(wardView.element, view === wardView);
+  show(bedView.element, view === bedView);
+  if (view === bedView) bedView.open(subject);
+  refresh();
+  if (view === wardView) wardView.focus(left);
+  link.ask();
+}
+
+// If this script hangs or fails, nothing winds the animation back and it covers the page.
+const stalled = find("#stalled").animate({ opacity: [0, 0.96] }, { delay: STALLED_MS, duration: 50, fill: "forwards" });
+
+function refresh() {
+  const now = performance.now();
+  const connected = link.isUp(now);
+  if (!connected) acknowledgements = [];
+  beds.judge(now, connected);
+  bar.refresh(now, connected);
+  view.refresh(now, connected);
+  stalled.currentTime = 0;
+  if (stalled.playState !== "running") stalled.play();
+}
+
+function draw() {
+  view.draw(performance.now());
+  requestAnimationFrame(draw);
+}
+
+function press(key) {
+  const sheet = [strip, history].find((each) => each.isOpen);
+  if (key === "Escape" && sheet) sheet.close();
+  else if (sheet && key.startsWith("Arrow")) return false;
+  else if (view.press(key)) return true;
+  else if (key === "a") bar.acknowledge();
+  else if (key === "p") bar.togglePause();
+  else if (key === "h") history.toggle();
+  else if (key === "w" || key === "Escape") location.hash = "#ward";
+  else return false;
+  return true;
+}
+
+addEventListener("keydown", (event) => {
+  const key = event.key.length === 1 ? event.key.toLowerCase() : event.key;
+  const arrow = key.startsWith("Arrow");
+  // A held A would acknowledge one alarm after another, unread.
+  if (event.ctrlKey || event.metaKey || event.altKey || (event.repeat && !arrow)) return;
+  if (arrow && event.target.matches("select")) return;
+  if (press(key)) event.preventDefault();
+});
+addEventListener("hashchange", route);
+new Worker("tick.js").onmessage = () => {
+  link.tick(performance.now());
+  refresh();
+};
+route();
+draw();
