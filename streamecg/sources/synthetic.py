@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import AsyncGenerator
 from typing import Annotated
+from urllib.parse import parse_qs, urlsplit
 
 import msgspec
 
@@ -12,7 +13,7 @@ from streamecg.names import check_subject
 from streamecg.sources.base import Message, Notice, Opened, Samples, Source, StreamFormat
 from streamecg.sources.pacing import Pacer
 from streamecg.sources.urls import parse_options
-from streamecg.synthetic import Patient
+from streamecg.synthetic import Likeness, Patient
 from streamecg.synthetic.script import Settings, parse_script
 
 _CHUNK_S = 0.04
@@ -24,6 +25,7 @@ class _Options(Settings, frozen=True, rename={"heart_rate_bpm": "heart_rate"}):
     seed: int = 0
     script: str = ""
     repeat_s: float | None = None
+    likeness: str | None = None
     speed: Annotated[str, msgspec.Meta(pattern=r"^(max|\d+\.?\d*)$")] = "1"
     subject: str = "synthetic"
 
@@ -56,18 +58,18 @@ class SyntheticSource(Source):
 def from_url(url: str, subject: str | None = None) -> Source:
     """Take `Patient`'s keywords from the query, with `heart_rate` for `heart_rate_bpm`."""
     options = parse_options(url, _Options)
-    defaults = Settings()
-    settings = {
-        name: getattr(options, name)
-        for name in Settings.__struct_fields__
-        if getattr(options, name) != getattr(defaults, name)
+    # Only what the URL names may override a likeness.
+    named = {
+        "heart_rate_bpm" if key == "heart_rate" else key for key in parse_qs(urlsplit(url).query)
     }
+    settings = {name: getattr(options, name) for name in named & set(Settings.__struct_fields__)}
     patient = Patient(
         options.fs,
         leads=options.leads.split(","),
         seed=options.seed,
         script=parse_script(options.script.replace("heart_rate:", "heart_rate_bpm:")),
         repeat_s=options.repeat_s,
+        likeness=None if options.likeness is None else Likeness.load(options.likeness),
         **settings,
     )
     speed = None if options.speed == "max" else float(options.speed)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from streamecg.arrays import Floats
 from streamecg.errors import InputError
 from streamecg.events import Label, Points
 from streamecg.synthetic import shapes
+from streamecg.synthetic.likeness import Likeness, acted_out
 from streamecg.synthetic.oscillations import Oscillations
 from streamecg.synthetic.rhythm import cycles
 from streamecg.synthetic.script import Change, Script, Settings, checked
@@ -82,6 +83,8 @@ class Patient:
     lead_off, lead_off_mv
         While a lead is off it reads `lead_off_mv`, or NaN if that is None.
 
+    A `likeness` of a recording replaces the defaults with that recording's shapes and rate.
+
     `script` is a list of `Change`, which starts again every `repeat_s` seconds if that is given:
 
     >>> script = [
@@ -101,6 +104,7 @@ class Patient:
         seed: int = 0,
         script: Iterable[Change] = (),
         repeat_s: float | None = None,
+        likeness: Likeness | None = None,
         **settings: Any,
     ) -> None:
         if not 20 <= fs <= 20_000:
@@ -114,7 +118,8 @@ class Patient:
         self.samples_read = 0
         self._flat = leads is None
         self._seed = int(seed)
-        self._script = Script(Settings(**checked(settings)), script, repeat_s)
+        usual, self._shapes = acted_out(likeness) if likeness else ({}, shapes.Shapes())
+        self._script = Script(Settings(**checked(usual | settings)), script, repeat_s)
         for change in self._script.changes:
             if unknown := set(change.leads or ()) - set(self.leads):
                 raise InputError(
@@ -125,7 +130,7 @@ class Patient:
         self._gains = np.array(gains).T[[0, 1, 2, 3, 4, 4]]
         self._rng = np.random.default_rng(seed)
         self._oscillations = [Oscillations(self._rng) for _ in self.leads]
-        self._coming = cycles(self._script, self._seed)
+        self._coming = self._cycles()
         self._near = deque([next(self._coming)])
         self._drawn = 0
         self._unread: Floats = np.empty((0, len(self.leads)))
@@ -152,8 +157,11 @@ class Patient:
         that is off are included.
         """
         end_s = self.samples_read / self.fs if until_s is None else until_s
-        past = itertools.takewhile(lambda c: c.time_s < end_s, cycles(self._script, self._seed))
+        past = itertools.takewhile(lambda c: c.time_s < end_s, self._cycles())
         return [self._truth(cycle, cycle.label) for cycle in past if cycle.label]
+
+    def _cycles(self) -> Iterator[shapes.Cycle]:
+        return cycles(self._script, self._shapes, self._seed)
 
     def _truth(self, cycle: shapes.Cycle, label: Label) -> TrueBeat:
         times_s = [float(cycle.time_s + offset_s) for offset_s in cycle.points_s]

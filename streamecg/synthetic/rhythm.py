@@ -9,13 +9,13 @@ from collections.abc import Iterator
 
 from streamecg.synthetic import shapes
 from streamecg.synthetic.script import Heart, Script
-from streamecg.synthetic.shapes import Cycle, Placed
+from streamecg.synthetic.shapes import Cycle, Placed, Shapes
 
 FIRST_BEAT_S = 0.5
 _BEATLESS = ("asystole", "ventricular_fibrillation", "ventricular_flutter")
 
 
-def cycles(script: Script, seed: int) -> Iterator[Cycle]:
+def cycles(script: Script, own: Shapes, seed: int) -> Iterator[Cycle]:
     """Yield cycles in order, for ever. While the heart is still they are empty."""
     chance = random.Random(seed)
     breath, mayer = chance.uniform(0, math.tau), chance.uniform(0, math.tau)
@@ -27,7 +27,7 @@ def cycles(script: Script, seed: int) -> Iterator[Cycle]:
         heart = script.heart(time_s)
         if heart.rhythm == "ventricular_tachycardia":
             label = "V"
-        yield _cycle(script, heart, time_s, label, recent_rr_s)
+        yield _cycle(script, own, heart, time_s, label, recent_rr_s)
 
         events = script.events(previous_s, time_s)
         queued.extend("".join(event.beats for event in events))
@@ -63,13 +63,16 @@ def _scheduled(heart: Heart, count: int) -> str:
     return "S" if heart.pac_every and (count + 1) % heart.pac_every == 0 else "N"
 
 
-def _cycle(script: Script, heart: Heart, time_s: float, label: str, rr_s: float) -> Cycle:
+def _cycle(
+    script: Script, own: Shapes, heart: Heart, time_s: float, label: str, rr_s: float
+) -> Cycle:
     usual_pr_ms = 160 * min(rr_s / 0.857, 1.2) ** 0.25
     usual_qt_ms = min(heart.qtc_ms * rr_s ** (1 / 3), 820 * rr_s)  # Fridericia
     pr_s = script.value("pr_ms", time_s, usual_pr_ms) / 1000
     qt_s = script.value("qt_ms", time_s, usual_qt_ms) / 1000
     qrs_s, p_mv, t_mv, st_mv = heart.qrs_ms / 1000, heart.p_mv, heart.t_mv, heart.st_mv
-    qrs_wave, qrs_scale = shapes.qrs_wave(heart.q_mv, heart.r_mv, heart.s_mv), 1.0
+    qrs_mv, qrs_scale = (heart.q_mv, heart.r_mv, heart.s_mv), 1.0
+    qrs_wave = own.qrs if own.qrs and qrs_mv == own.qrs_mv else shapes.qrs_wave(*qrs_mv)
     if label == "S":  # another focus, nearer to the AV node
         pr_s, p_mv = 0.88 * pr_s, -0.7 * p_mv
     elif label == "V":
@@ -90,11 +93,13 @@ def _cycle(script: Script, heart: Heart, time_s: float, label: str, rr_s: float)
     t_s = min(0.72 * (qt_s - qrs_s), 0.13 + 0.27 * (qt_s - qrs_s))
     if label == "V":  # it has no flat ST segment
         t_s = qt_s - qrs_s
+    elif own.t_share:
+        t_s = own.t_share * (qt_s - qrs_s)
     return shapes.assemble(
         time_s,
         None if not beats else "V" if label == "V" else "S" if label == "S" else "N",
-        Placed(shapes.P_WAVE, -pr_s, -pr_s + min(heart.p_ms / 1000, 0.85 * pr_s), p_mv),
+        Placed(own.p, -pr_s, -pr_s + min(heart.p_ms / 1000, pr_s), p_mv),
         Placed(qrs_wave, 0.0, qrs_s, qrs_scale),
-        Placed(shapes.T_WAVE, qt_s - t_s, qt_s, t_mv),
+        Placed(shapes.T_WAVE if label == "V" else own.t, qt_s - t_s, qt_s, t_mv),
         st_mv,
     )

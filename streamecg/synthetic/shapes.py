@@ -68,7 +68,7 @@ def slow_wave(centres: Floats, widths: Floats, heights: Floats) -> Wave:
 T_WAVE = slow_wave(np.array([0.44, 0.68]), np.array([0.2, 0.135]), np.array([0.55, 0.8]))
 # One slurred deflection with no R before it.
 VENTRICULAR_QRS = Wave(
-    (0.36, 0.5, 0.62), (0.144, 0.1, 0.152), (-0.85, 0.0, -0.55), (0.41, math.nan, math.nan)
+    (0.36, 0.5, 0.62), (0.144, 0.1, 0.152), (-0.85, 0.0, -0.55), (0.41, *[math.nan] * 3)
 )
 
 
@@ -78,7 +78,7 @@ def qrs_wave(q_mv: float, r_mv: float, s_mv: float) -> Wave:
     wanted = np.array([q_mv, r_mv, s_mv])
     present = np.flatnonzero(wanted)
     centres, widths, heights = np.full(3, 0.5), np.full(3, 0.1), np.zeros(3)
-    peaks = np.full(3, math.nan)
+    peaks = np.full(4, math.nan)  # Q, R, S and an R′ that is never there
     if present.size:
         # A deep deflection lasts longer than a shallow one.
         width = 0.45 + 0.55 * np.sqrt(np.abs(wanted[present]) / np.abs(wanted).max())
@@ -92,6 +92,16 @@ def qrs_wave(q_mv: float, r_mv: float, s_mv: float) -> Wave:
             near = np.abs(_AXIS - centres[k]) < widths[k]
             peaks[k] = _AXIS[near][(curve[near] * np.sign(wanted[k])).argmax()]
     return Wave((*centres,), (*widths,), (*heights,), (*peaks,))
+
+
+class Shapes(NamedTuple):
+    """One patient's own waves. `qrs` serves for as long as the heights asked for are `qrs_mv`."""
+
+    p: Wave = P_WAVE
+    qrs: Wave | None = None
+    qrs_mv: tuple[float, ...] = ()
+    t: Wave = T_WAVE
+    t_share: float | None = None  # of the time from the end of the QRS to the end of T
 
 
 class Placed(NamedTuple):
@@ -110,7 +120,8 @@ def assemble(
     peaks = qrs.wave.peaks
     main = peaks[1]
     if math.isnan(main):
-        main = peaks[0] if abs(qrs.wave.heights[0]) >= abs(qrs.wave.heights[2]) else peaks[2]
+        s_is_deeper = abs(qrs.wave.heights[2]) > abs(qrs.wave.heights[0])
+        main = peaks[2] if s_is_deeper and not math.isnan(peaks[2]) else peaks[0]
     origin_s = qrs.off_s * (0.5 if math.isnan(main) else main)
     rows: list[tuple[float, float, float]] = []
     points: list[float] = []
@@ -120,7 +131,7 @@ def assemble(
             (start_s + centre * length_s, width * length_s, height * scale)
             for centre, width, height in zip(wave.centres, wave.widths, wave.heights, strict=True)
         ]
-        marks = (0, *wave.peaks, math.nan, 1) if len(wave.peaks) == 3 else (0, *wave.peaks, 1)
+        marks = (0, *wave.peaks, 1)
         points += [start_s + mark * length_s if scale else math.nan for mark in marks]
     return Cycle(time_s, label, np.array(rows).T, st_mv, (*points,))
 
