@@ -19,6 +19,7 @@ from streamecg.compute.ring import BRIDGED, FLAT, LOST, MISSING, RATE_HZ, Ring
 BRIDGE_S = 0.040
 _MAINS_HZ = (50.0, 60.0)
 _NOTCH_WIDTH_HZ = 3.0
+_MAINS_MEMORY_S = 0.5
 _REACH_S = 0.024
 _MIN_REACH_SAMPLES = 4
 _CUTOFF_HZ = 110.0
@@ -37,6 +38,7 @@ CLOCK = np.dtype(
         ("reach", "i8"),  # the resampler's look-ahead, in input samples
         ("bridge", "i8"),
         ("gain", "f8"),
+        ("mains_rate", "f8"),
         ("notches", "f8", (len(_MAINS_HZ), 3)),
     ],
     align=True,
@@ -47,6 +49,7 @@ CHANNEL = np.dtype(
         ("last_raw", "f8"),
         ("held", "f8"),
         ("hole", "i8"),
+        ("mains", "f8"),
         ("memory", "f8", (len(_MAINS_HZ), 2)),
         ("history", "f4", (2 * _HISTORY,)),  # written twice, so that any span is contiguous
         ("flags", "u1", (_HISTORY,)),
@@ -65,7 +68,7 @@ class Conditioner:
         clock = self.clocks[0]
         clock["gain"], clock["reach"] = gain, self.taps.shape[1] // 2
         clock["bridge"] = math.floor(BRIDGE_S * fs + 1e-9)
-        clock["step"] = fs / RATE_HZ
+        clock["step"], clock["mains_rate"] = fs / RATE_HZ, 1 / (_MAINS_MEMORY_S * fs)
         self.channels["hole"] = clock["bridge"] + 1
         self.channels["last_raw"] = np.nan
         self.set_rate(fs)
@@ -79,6 +82,10 @@ class Conditioner:
         clock["notches"] = [
             (gain, -2 * gain * math.cos(2 * math.pi * hz / fs), 2 * gain - 1) for hz in _MAINS_HZ
         ]
+
+    def stop_bridging(self) -> None:
+        """At the end of a stream, what follows is no short hole."""
+        self.clocks["bridge"] = 0
 
     def jump(self, input_samples: int) -> None:
         """Let input samples pass that the ring does not show."""
@@ -126,6 +133,7 @@ def _take(clock: Record, channel: Record, raw: float, lost: bool) -> None:
         channel.memory[i, 0] = turn * (value - notched) + channel.memory[i, 1]
         channel.memory[i, 1] = gain * value - decay * notched
         value = notched
+    channel.mains += (abs(channel.held - value) + 1e-20 - channel.mains) * clock.mains_rate
     slot = clock.seen & (_HISTORY - 1)
     channel.history[slot] = channel.history[slot + _HISTORY] = value
     channel.flags[slot] = flags
@@ -142,11 +150,12 @@ def condition(
     taps: Singles,
     signal: Singles,
     flags: Bytes,
+    mains: Singles,
 ) -> int:
     """Take `samples[start:]` until `until` ring samples exist; return the first row not taken."""
     mask = signal.shape[1] - 1
     while clock.written < until:
-        position = to_input(clock, clock.written)
+        position = to_input(clock, float(clock.written))
         whole = int(position)
         while clock.seen <= whole + clock.reach:
             if start == len(samples):
@@ -162,7 +171,7 @@ def condition(
             total = np.float32(0.0)
             for i in range(len(weights)):
                 total += weights[i] * span[i]
-            signal[lead, clock.written & mask] = total
+            signal[lead, clock.written & mask], mains[lead] = total, channel.mains
             flags[lead, clock.written & mask] = channel.flags[int(position + 0.5) & (_HISTORY - 1)]
         clock.written += 1
     return start
@@ -176,7 +185,7 @@ def condition_whole(samples: Floats, fs: float) -> Ring:
     ring = Ring(samples.shape[1], 1 << length.bit_length())
     condition(
         np.ascontiguousarray(padded), 0, False, length, conditioner.clocks[0],
-        conditioner.channels, conditioner.taps, ring.signal, ring.flags,
+        conditioner.channels, conditioner.taps, ring.signal, ring.flags, ring.mains,
     )  # fmt: skip
     ring.signal, ring.flags = ring.signal[:, :length].copy(), ring.flags[:, :length].copy()
     return ring

@@ -13,7 +13,7 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # NaN and infinity keep their meaning; everything else may be reordered into vector code.
-_FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_FAST_MATH = {"reassoc", "contract", "nsz"}
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 

@@ -139,7 +139,9 @@ def run_network(plan: Integers, weights: Singles, arena: Singles) -> None:
                     )  # fmt: skip
                     row += TILE_ROWS
                 else:
-                    multiply_row(arena, weights, weight, taps, source, 0, addend, 0, target, 0, floor)
+                    multiply_row(
+                        arena, weights, weight, taps, source, 0, addend, 0, target, 0, floor
+                    )
                     row += 1
 
 

@@ -27,6 +27,7 @@ class Ring:
     def __init__(self, lead_count: int, length: int = RING_SAMPLES) -> None:
         self.signal = np.zeros((lead_count, length), np.float32)
         self.flags = np.full((lead_count, length), MISSING | LOST, np.uint8)
+        self.mains = np.zeros(lead_count, np.float32)  # the mean size of the hum taken out of late
 
 
 @kernel

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from streamecg.arrays import Floats, Singles
 from streamecg.events import Points, WaveState
 
@@ -21,12 +23,47 @@ P_ON, P_PEAK, P_OFF, QRS_ON, Q_PEAK, R_PEAK, S_PEAK, R_PRIME, QRS_OFF, T_ON, T_P
 WAVE_STATES: tuple[WaveState, ...] = ("found", "absent", "unreadable", "unfinished")
 FOUND, ABSENT, UNREADABLE, UNFINISHED = range(len(WAVE_STATES))
 
+MAX_SHAPES = 6  # beat shapes remembered for each lead
+
+# The kernels' form of a beat. Detection fills the first part and CCM the second.
+BEAT = np.dtype(
+    [
+        ("raw", "f4", (WINDOW_SAMPLES,)),
+        ("signal", "f4", (WINDOW_SAMPLES,)),  # less its baseline, divided by `height`
+        ("average", "f4", (WINDOW_SAMPLES,)),  # likewise, of this shape's earlier beats
+        ("flags", "u1", (WINDOW_SAMPLES,)),
+        ("position", "i8"),
+        ("fraction", "f8"),  # of a sample, from `position` to the true peak
+        ("sign", "f8"),  # of the deflection at `position`
+        ("height", "f8"),  # of the QRS, peak to peak
+        ("lead", "i8"),
+        ("rr", "f8"),  # in samples; 0 when unknown
+        ("next_rr", "f8"),
+        ("slot", "i8"),  # where its shape is kept
+        ("identity", "i8"),  # tells apart the shapes that have used that slot
+        ("shift", "i8"),  # of the shape's own centre from `position`
+        ("depth", "i8"),  # beats in `average`
+        ("correlation", "f8"),
+        ("typical", "?"),  # of its shape, so that the shape's priors apply
+        ("trust", "f8"),  # how much its shape's priors may learn from it, 0 to 1
+        ("confidence", "f8"),
+        ("quality", "f8"),
+        ("classes", "f8", (5,)),
+        ("points", "f8", (len(POINT_NAMES),)),
+        ("margins", "f8", (len(POINT_NAMES),)),  # half-widths of 90% intervals, in samples
+        ("p_state", "i8"),
+        ("t_state", "i8"),
+        ("p_probability", "f8"),
+    ],
+    align=True,
+)
+
 
 @dataclass(frozen=True)
 class BeatWindow:
     """One lead around one beat, at 250 Hz. The beat's position is `signal[BEFORE]`."""
 
-    signal: Singles  # mV or counts, less a straight baseline; reused for the next beat
+    signal: Singles  # mV or counts, less a straight baseline
     position: int  # of the beat, in 250 Hz samples since the stream began
     rr_s: float | None  # since the previous beat, unless a gap lies between
     next_rr_s: float | None  # until the next QRS, if that is inside the window

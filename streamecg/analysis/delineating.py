@@ -1,0 +1,91 @@
+"""The delineation stage: CCM, and another delineator's marks in its place where one is chosen."""
+
+from __future__ import annotations
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from streamecg.analysis.history import LABELS, forget_average
+from streamecg.analysis.model import Model
+from streamecg.analysis.views import AverageBeat
+from streamecg.arrays import Record
+from streamecg.compute.ring import MISSING, RATE_HZ
+from streamecg.delineation.evidence import UNET
+from streamecg.delineation.marking import mark_beat
+from streamecg.delineation.merit import FIT
+from streamecg.delineation.priors import SUBJECT_PRIOR
+from streamecg.delineation.window import (
+    BEAT,
+    BEFORE,
+    MAX_SHAPES,
+    WAVE_STATES,
+    BeatWindow,
+    Delineator,
+)
+from streamecg.errors import InputError
+from streamecg.events import Points
+
+DelineatorName: TypeAlias = Literal["ccm", "gaussian", "kalman"]
+
+
+def _other_delineator(choice: DelineatorName | Delineator) -> Delineator | None:
+    if choice == "ccm":
+        return None
+    if choice == "gaussian":
+        from streamecg.delineation.gaussian import GaussianDelineator
+
+        return GaussianDelineator()
+    if choice == "kalman":
+        from streamecg.delineation.kalman import KalmanDelineator
+
+        return KalmanDelineator()
+    if isinstance(choice, str) or not hasattr(choice, "delineate"):
+        raise InputError(f"delineator must be ccm, gaussian or kalman, not {choice!r}")
+    return choice
+
+
+class Delineation:
+    """CCM always runs, since the rhythm alarms use its probability of a P wave."""
+
+    def __init__(self, model: Model, choice: DelineatorName | Delineator, adapt: bool) -> None:
+        self.priors = np.zeros(MAX_SHAPES, SUBJECT_PRIOR)
+        self._model, self._choice, self._adapt = model, choice, adapt
+        self._other = _other_delineator(choice)
+        self._arena, self._fit = UNET.new_arena(), np.zeros(1, FIT)[0]
+
+    def mark(self, beat: Record) -> None:
+        if not self._adapt:
+            forget_average(beat)
+            beat["typical"] = False
+        model = self._model
+        mark_beat(beat, model.evidence, self._arena, model.merit, self.priors, self._fit)
+        if self._other is not None:
+            signal = beat["signal"] * np.float32(beat["height"])
+            signal[beat["flags"] & MISSING != 0] = np.nan
+            rr_s, next_rr_s = (float(beat[name]) / RATE_HZ or None for name in ("rr", "next_rr"))
+            marks = self._other.delineate(
+                BeatWindow(signal, int(beat["position"]), rr_s, next_rr_s)
+            )
+            beat["points"], beat["margins"] = marks.points, np.nan
+            beat["p_state"], beat["t_state"] = (WAVE_STATES.index(s) for s in (marks.p, marks.t))
+
+    def restart_other(self) -> None:
+        """The other delineators model one lead of one subject."""
+        self._other = _other_delineator(self._choice)
+
+    def average_beat(self, shape: Record, lead: str) -> AverageBeat:
+        beat = np.zeros(1, BEAT)[0]
+        beat["signal"] = beat["average"] = shape["average"]
+        beat["sign"], beat["depth"] = shape["sign"], shape["count"]
+        model = self._model
+        mark_beat(beat, model.evidence, self._arena, model.merit, self.priors, self._fit)
+        points, margins_ms = (
+            Points(*(value if value == value else None for value in values.round(2).tolist()))
+            for values in (beat["points"], beat["margins"] * (1000 / RATE_HZ))
+        )
+        signal = shape["average"] * np.float32(shape["height"])
+        label = LABELS[int(shape["classes"].argmax())]
+        return AverageBeat(
+            signal, RATE_HZ, BEFORE, points, margins_ms, label, int(shape["count"]), lead
+        )

@@ -1,0 +1,121 @@
+"""What the detector remembers of the beats so far, and how an accepted beat changes it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamecg.analysis.shapes import (
+    SAME_SHAPE,
+    copy_shifted,
+    count_shape,
+    learn_shape,
+    level_window,
+    start_shape,
+)
+from streamecg.arrays import Record, Singles
+from streamecg.compute.kernels import kernel
+from streamecg.compute.ring import RATE_HZ, read_window
+from streamecg.compute.vectors import clip, peak_fraction
+from streamecg.delineation.window import BEFORE, WINDOW_SAMPLES
+from streamecg.events import Label
+
+LABELS: tuple[Label, ...] = ("N", "S", "V", "F", "Q")
+NORMAL, SUPRAVENTRICULAR, VENTRICULAR, FUSION, UNKNOWN = range(len(LABELS))
+NEVER = -(10**9)  # a position
+ENVELOPE_TAPS = 24
+
+RHYTHM = np.dtype(
+    [
+        ("last_beat", "i8"),
+        ("last_rr", "f8"),  # in samples, as is `usual_rr`; 0 when unknown
+        ("usual_rr", "f8"),
+        ("irregularity", "f8"),
+        ("shapes_made", "i8"),
+    ],
+    align=True,
+)
+LEAD = np.dtype(
+    [
+        ("slopes", "f4", (2 * ENVELOPE_TAPS,)),
+        ("envelope", "f8"),
+        ("peak", "f8"),
+        ("peak_at", "i8"),
+        ("activity", "f8"),  # the envelope's mean over about two seconds
+        ("height", "f8"),  # of recent beats; 0 before the first
+        ("dominant", "i8"),
+        ("last_was_dominant", "?"),
+    ],
+    align=True,
+)
+
+
+@kernel
+def note_interval(rhythm: Record, position: int, rr: float) -> None:
+    rhythm.last_beat, rhythm.last_rr = position, rr
+    if rr and rhythm.usual_rr:
+        change = clip(np.log(rr / rhythm.usual_rr), -0.7, 0.7)
+        rhythm.usual_rr *= np.exp(0.15 * change)
+        rhythm.irregularity += 0.1 * (abs(change) - rhythm.irregularity)
+    elif rr:
+        rhythm.usual_rr = min(rr, 2.0 * RATE_HZ)
+
+
+@kernel
+def note_beat(
+    signal: Singles,
+    written: int,
+    sighting: Record,
+    rhythm: Record,
+    lead: Record,
+    shapes: Record,
+    scratch: Record,
+    beat: Record,
+) -> None:
+    """Cut one lead's window into `beat`, and learn its shape. Call before `note_interval`.
+
+    `beat` must already hold its `rr`, `classes` and `quality`.
+    """
+    read_window(signal, sighting.position - BEFORE, written, beat.raw)
+    level_window(beat.raw, sighting.height, scratch, beat.signal)
+    if sighting.correlation < SAME_SHAPE:
+        rhythm.shapes_made += 1
+        start_shape(shapes, lead.dominant, rhythm.shapes_made, sighting)
+    shape = shapes[sighting.slot]
+    beat.position, beat.sign, beat.height = sighting.position, sighting.sign, sighting.height
+    beat.fraction = peak_fraction(beat.raw, BEFORE)
+    beat.slot, beat.identity, beat.shift = sighting.slot, shape.identity, sighting.shift
+    beat.depth, beat.correlation = shape.count, sighting.correlation
+    if shape.count:
+        copy_shifted(shape.average, sighting.shift, beat.average)
+    else:
+        forget_average(beat)
+
+    prematurity = np.log(beat.rr / rhythm.usual_rr) if beat.rr and rhythm.usual_rr else 0.0
+    prematurity = clip(prematurity, -1.0, 1.0)
+    ectopic = beat.classes[SUPRAVENTRICULAR] + beat.classes[VENTRICULAR] + beat.classes[FUSION]
+    beat.typical = shape.count == 0 or sighting.slot != lead.dominant or ectopic < 0.5
+    # A little is learnt even from an odd beat, so that a lasting change is adopted in the end.
+    trust = clip(2 * beat.quality - 0.4, 0.05, 1.0) if beat.typical else 0.05
+    trust = learn_shape(shape, beat.signal, sighting.shift, trust, scratch)
+    beat.trust = trust if trust > 0.3 else 0.0
+    rate = max(1 / shape.count, 0.15)
+    shape.height += rate * (sighting.height - shape.height)
+    shape.prematurity += rate * (prematurity - shape.prematurity)
+    for label in range(len(LABELS)):
+        shape.classes[label] += rate * (beat.classes[label] - shape.classes[label])
+    normality = 1.0 - 0.95 * min(1.0, beat.classes[VENTRICULAR] + beat.classes[FUSION])
+    lead.dominant = count_shape(shapes, sighting.slot, normality)
+    lead.last_was_dominant = sighting.slot == lead.dominant
+    if lead.height:
+        # Bounded steps: one huge artefact must not hide the beats after it.
+        lead.height *= clip(sighting.height / lead.height, 0.4, 2.0) ** 0.25
+    else:
+        lead.height = sighting.height
+
+
+@kernel
+def forget_average(beat: Record) -> None:
+    """Leave the beat to be delineated on its own."""
+    beat.depth, beat.correlation = 0, 0.0
+    for i in range(WINDOW_SAMPLES):
+        beat.average[i] = beat.signal[i]

@@ -1,0 +1,184 @@
+"""The cyclic coordinate method (CCM): move one knot at a time to its best figure of merit.
+
+Departures from Guilak (2015), section 4.7:
+
+- Knots start at the evidence's peaks, not at the priors' means, and places that the evidence
+  rules out are not tried. With the cap on sweeps, this bounds the work per beat.
+- An absent wave has no knots.
+- R′ moves together with the QRS offset, as section 5.3.1 proposes, and the QRS bounds push Q
+  and S ahead of them, since otherwise a wave that is not there pins its bound.
+- The answer is the posterior mean around the optimum, which is nearer the experts' marks and
+  finer than a sample. The posterior's spread gives the uncertainty.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamecg.arrays import Record
+from streamecg.compute.kernels import kernel
+from streamecg.compute.vectors import highest
+from streamecg.delineation.evidence import ROW_OF
+from streamecg.delineation.merit import LEARNED, place_merit, shape_merit
+from streamecg.delineation.window import (
+    BEFORE,
+    P_OFF,
+    P_ON,
+    P_PEAK,
+    Q_PEAK,
+    QRS_OFF,
+    QRS_ON,
+    R_PEAK,
+    R_PRIME,
+    S_PEAK,
+    T_OFF,
+    T_ON,
+    T_PEAK,
+    WINDOW_SAMPLES,
+)
+
+MAX_SWEEPS = 3
+_RULED_OUT = 7.0  # log units below the best evidence
+_OUTER = 15
+_LAST = WINDOW_SAMPLES - 1
+EARLIEST_QRS_ON, LATEST_QRS_OFF = BEFORE - 50, BEFORE + 60
+# The posterior mean ignores rival peaks further than this from the optimum.
+_NEIGHBOURHOOD = np.array([14, 14, 14, 12, 0, 0, 0, 0, 12, 20, 15, 30])
+
+
+@kernel
+def _likeliest(fit: Record, point: int, first: int, last: int) -> int:
+    at = highest(fit.evidence.logits[ROW_OF[point]], first, last, 1.0)
+    fit.knots[point + 1] = at
+    return at
+
+
+@kernel
+def _furthest(fit: Record, point: int, limit: int, step: int) -> int:
+    """Where the spline ends: beyond the last place that the evidence allows its outer point."""
+    logits, at = fit.evidence.logits[ROW_OF[point]], fit.knots[point + 1]
+    bar, furthest = logits[at] - _RULED_OUT, at
+    for i in range(at, limit, step):
+        if logits[i] > bar:
+            furthest = i
+    return min(furthest + _OUTER, limit) if step > 0 else max(furthest - _OUTER, limit)  # type: ignore[no-any-return]
+
+
+@kernel
+def _between(fit: Record, start: int, stop: int) -> int:
+    """The sample that rises furthest above the chord: where an R′ would be."""
+    values = fit.curve.values
+    slope = (values[stop] - values[start]) / (stop - start)
+    best = start + 1
+    for i in range(start + 2, stop):
+        if values[i] - values[best] > slope * (i - best):
+            best = i
+    return best
+
+
+@kernel
+def place_inner_knots(fit: Record) -> None:
+    """Put Q, S and R′ at the extrema between the QRS bounds."""
+    knots, values = fit.knots, fit.curve.values[:]
+    knots[R_PEAK + 1] = BEFORE
+    knots[Q_PEAK + 1] = highest(values, knots[QRS_ON + 1] + 1, BEFORE - 1, -1.0)
+    knots[S_PEAK + 1] = highest(values, BEFORE + 1, knots[QRS_OFF + 1] - 2, -1.0)
+    knots[R_PRIME + 1] = _between(fit, knots[S_PEAK + 1], knots[QRS_OFF + 1])
+
+
+@kernel
+def place_knots(fit: Record, earliest: int, has_p: bool, has_t: bool, t_ends: bool) -> None:
+    """Start from the evidence's peaks, working outwards from R so that the knots are in order."""
+    knots = fit.knots
+    qrs_on = _likeliest(fit, QRS_ON, max(EARLIEST_QRS_ON, earliest + 1), BEFORE - 2)
+    qrs_off = _likeliest(fit, QRS_OFF, BEFORE + 3, LATEST_QRS_OFF)
+    place_inner_knots(fit)
+    fit.first, fit.last = QRS_ON, QRS_OFF
+    if has_p and qrs_on - earliest > 8:
+        peak = _likeliest(fit, P_PEAK, earliest + 2, qrs_on - 2)
+        _likeliest(fit, P_ON, earliest + 1, peak - 1)
+        _likeliest(fit, P_OFF, peak + 1, qrs_on - 1)
+        fit.first = P_ON
+    if has_t:
+        peak = _likeliest(fit, T_PEAK, qrs_off + 2, _LAST - 2)
+        _likeliest(fit, T_ON, qrs_off + 1, peak - 1)
+        _likeliest(fit, T_OFF, peak + 1, _LAST - 1)
+        fit.last = T_OFF if t_ends else T_PEAK
+    knots[fit.first] = _furthest(fit, fit.first, earliest, -1)
+    knots[fit.last + 2] = _LAST if fit.last == T_PEAK else _furthest(fit, fit.last, _LAST, 1)
+
+
+@kernel
+def room_for(fit: Record, point: int) -> tuple[int, int]:
+    """The first and last places that a knot may take."""
+    first, last = fit.knots[point] + 1, fit.knots[point + 2] - 1
+    if point == QRS_ON:
+        return max(first, EARLIEST_QRS_ON), BEFORE - 2
+    if point == QRS_OFF:
+        return BEFORE + 3, min(last, LATEST_QRS_OFF)
+    return first, last
+
+
+@kernel
+def try_place(fit: Record, merit: Record, prior: Record, point: int, at: int, inner: int) -> float:
+    """Move a knot and return the terms that it affects. `inner` is where Q, or S, stood."""
+    knots, first, last = fit.knots, point, point
+    knots[point + 1] = at
+    if point == QRS_ON:
+        knots[Q_PEAK + 1], last = max(inner, at + 1), Q_PEAK
+    elif point == QRS_OFF:
+        knots[S_PEAK + 1], first = min(inner, at - 2), S_PEAK
+        knots[R_PRIME + 1] = _between(fit, knots[S_PEAK + 1], at)
+    return shape_merit(fit, merit, first, last) + place_merit(fit, merit, prior, point, at)
+
+
+@kernel
+def inner_knot(fit: Record, point: int) -> int:
+    return fit.knots[(Q_PEAK if point == QRS_ON else S_PEAK) + 1]  # type: ignore[no-any-return]
+
+
+@kernel
+def move_knot(fit: Record, merit: Record, prior: Record, point: int) -> bool:
+    """One coordinate step. Return whether the knot moved."""
+    first, last = room_for(fit, point)
+    was, inner, row = fit.knots[point + 1], inner_knot(fit, point), ROW_OF[point]
+    logits, bar = fit.evidence.logits[max(row, 0)], -np.inf
+    if row >= 0 and merit.weights[point, LEARNED] > 0:
+        bar = logits[highest(logits, first, last, 1.0)] - _RULED_OUT
+    best, scores = was, fit.scores
+    for at in range(first, last + 1):
+        tried = logits[at] > bar or at == was
+        scores[at] = try_place(fit, merit, prior, point, at, inner) if tried else -np.inf
+    for at in range(first, last + 1):
+        if scores[at] > scores[best]:
+            best = at
+    try_place(fit, merit, prior, point, best, inner)
+
+    near = moment = total = offsets = squares = 0.0
+    for at in range(first, last + 1):
+        if row >= 0 and scores[at] > scores[best] - 12:
+            weight, distance = np.exp(scores[at] - scores[best]), at - best
+            total, offsets = total + weight, offsets + weight * distance
+            squares += weight * distance**2
+            if abs(distance) <= _NEIGHBOURHOOD[point]:
+                near, moment = near + weight, moment + weight * distance
+    if row >= 0:
+        mean = moment / near
+        fit.means[point] = best + mean
+        variance = (squares - 2 * mean * offsets) / total + mean**2
+        fit.spreads[point] = np.sqrt(max(variance, 0.0) + 1 / 12)
+    return best != was  # type: ignore[no-any-return]
+
+
+@kernel
+def sweep(fit: Record, merit: Record, prior: Record) -> None:
+    """Visit the knots in turn, and again those whose neighbours moved."""
+    stale = fit.stale
+    for i in range(len(stale)):
+        stale[i] = True
+    for _ in range(MAX_SWEEPS):
+        for point in range(fit.first, fit.last + 1):
+            if stale[point + 1] and point != R_PEAK:
+                stale[point + 1] = False
+                if move_knot(fit, merit, prior, point):
+                    stale[point] = stale[point + 2] = True

@@ -1,0 +1,55 @@
+"""The analyzer's own memory of one lead, fed with annotated beats in place of detected ones.
+
+Networks are trained on what this shows them, so their inputs are exactly those of live use.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamecg.analysis.history import LABELS, LEAD, NEVER, RHYTHM, note_beat, note_interval
+from streamecg.analysis.judges import VERIFY_REACH
+from streamecg.analysis.shapes import SCRATCH, SHAPE, SIGHTING, sight
+from streamecg.arrays import Floats, Record, Singles
+from streamecg.compute.ring import RING_SAMPLES
+from streamecg.delineation.window import AFTER, BEAT, MAX_SHAPES
+
+_ONE_HOT = np.vstack([np.eye(len(LABELS)), np.eye(len(LABELS))[0]])  # unlabelled counts as N
+
+
+class Rehearsal:
+    def __init__(self, signal: Floats | Singles) -> None:
+        # A ring that never wraps; its far end is what precedes the first sample.
+        self.signal = np.zeros(1 << (len(signal) + 600).bit_length(), np.float32)
+        self.signal[: len(signal)] = signal - signal[0]
+        self.signal[len(signal) : len(signal) + 300] = signal[-1] - signal[0]
+        self.shapes = np.zeros(MAX_SHAPES, SHAPE)
+        self.rhythm, self.lead, self.sighting, self.scratch, self.beat = (
+            np.zeros(1, dtype)[0] for dtype in (RHYTHM, LEAD, SIGHTING, SCRATCH, BEAT)
+        )
+        self.last_beat = self.rhythm["last_beat"] = NEVER
+
+    def look(self, centre: int, reach: int, written: int) -> int:
+        """Return the position of the deflection near `centre`, and leave it in `sighting`."""
+        sight(
+            self.signal, centre, reach, written, self.shapes, self.lead["dominant"],
+            self.scratch, self.sighting,
+        )  # fmt: skip
+        return int(self.sighting["position"])
+
+    def accept(
+        self, centre: int, label: int, quality: float, longest_rr: float = RING_SAMPLES
+    ) -> Record:
+        """Take the beat near `centre`, and return its window, which the next call overwrites."""
+        position = self.look(centre, VERIFY_REACH, centre + AFTER)
+        rr = position - self.last_beat
+        beat = self.beat
+        beat["rr"] = rr if 0 < rr < longest_rr else 0
+        beat["classes"], beat["quality"] = _ONE_HOT[label], quality
+        note_beat(
+            self.signal, position + AFTER, self.sighting, self.rhythm, self.lead, self.shapes,
+            self.scratch, beat,
+        )  # fmt: skip
+        note_interval(self.rhythm, position, beat["rr"])
+        self.last_beat = position
+        return beat
