@@ -93,11 +93,11 @@ class Analyzer:
             self._timeline, self._ring, loaded.arrays, limits or AlarmLimits(), leads=self._leads,
             calibrated=self._calibrated, highpass_hz=highpass_hz, reports_lead_off=reports_lead_off,
         )  # fmt: skip
-        self._clock = self._conditioner.clocks[0]
-        self._beat, self._isoelectric = np.zeros(1, BEAT)[0], np.zeros(1, ISOELECTRIC)[0]
+        self._clocks, self._clock = self._conditioner.clocks, self._conditioner.clocks[0]
+        self._beat, self._isoelectric = np.zeros(1, BEAT), np.zeros(1, ISOELECTRIC)
         self._reading = np.zeros(READING_LENGTH)
         self._state = (
-            self._clock, self._conditioner.channels, self._conditioner.taps, self._ring.signal,
+            self._clocks, self._conditioner.channels, self._conditioner.taps, self._ring.signal,
             self._ring.flags, self._ring.mains, *self._detector.state, self._watch.lead_quality,
             loaded.screen, loaded.verifier, self._beat,
         )  # fmt: skip
@@ -250,7 +250,7 @@ class Analyzer:
                 watch.qrs(qrs.t)
             elif reason == BEAT_READY:
                 self._delineation.mark(self._beat)
-                measure(self._beat, self._clock, self._isoelectric, self._calibrated, self._reading)
+                measure(self._beat, self._clocks, self._isoelectric, self._calibrated, self._reading)
                 beat, has_p, confidence, ventricular = beat_event(
                     self._reading, timeline, self._leads
                 )

@@ -52,15 +52,16 @@ class Delineation:
         self.priors = np.zeros(MAX_SHAPES, SUBJECT_PRIOR)
         self._model, self._choice, self._adapt = model, choice, adapt
         self._other = _other_delineator(choice)
-        self._arena, self._fit = UNET.new_arena(), np.zeros(1, FIT)[0]
+        self._arena, self._fit = UNET.new_arena(), np.zeros(1, FIT)
 
-    def mark(self, beat: Record) -> None:
+    def mark(self, beats: Record) -> None:
         if not self._adapt:
-            forget_average(beat)
-            beat["typical"] = False
+            forget_average(beats[0])
+            beats["typical"] = False
         model = self._model
-        mark_beat(beat, model.evidence, self._arena, model.merit, self.priors, self._fit)
+        mark_beat(beats, model.evidence, self._arena, model.merit, self.priors, self._fit)
         if self._other is not None:
+            beat = beats[0]
             signal = beat["signal"] * np.float32(beat["height"])
             signal[beat["flags"] & MISSING != 0] = np.nan
             rr_s, next_rr_s = (float(beat[name]) / RATE_HZ or None for name in ("rr", "next_rr"))
@@ -75,11 +76,12 @@ class Delineation:
         self._other = _other_delineator(self._choice)
 
     def average_beat(self, shape: Record, lead: str) -> AverageBeat:
-        beat = np.zeros(1, BEAT)[0]
+        beats = np.zeros(1, BEAT)
+        beat = beats[0]
         beat["signal"] = beat["average"] = shape["average"]
         beat["sign"], beat["depth"] = shape["sign"], shape["count"]
         model = self._model
-        mark_beat(beat, model.evidence, self._arena, model.merit, self.priors, self._fit)
+        mark_beat(beats, model.evidence, self._arena, model.merit, self.priors, self._fit)
         points, margins_ms = (
             Points(*(value if value == value else None for value in values.round(2).tolist()))
             for values in (beat["points"], beat["margins"] * (1000 / RATE_HZ))

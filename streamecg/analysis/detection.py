@@ -90,12 +90,13 @@ class Detector:
     """The state that `advance` carries from one chunk to the next."""
 
     def __init__(self, lead_count: int, smallest_qrs: float) -> None:
-        self._own = own = np.zeros(1, DETECTOR)[0]
+        detectors = np.zeros(1, DETECTOR)
+        self._own = own = detectors[0]
         own["smallest_qrs"], own["next_second"], own["next_lead"] = smallest_qrs, RATE_HZ, MAX_LEADS
         own["announced"] = own["last_full_beat"] = own["rhythm"]["last_beat"] = NEVER
         self._leads = np.zeros(lead_count, LEAD)
         self.shapes = np.zeros((lead_count, MAX_SHAPES), SHAPE)
-        self.state = (own, np.zeros(QUEUE_LENGTH, CANDIDATE), self._leads, self.shapes)
+        self.state = (detectors, np.zeros(QUEUE_LENGTH, CANDIDATE), self._leads, self.shapes)
 
     def prefer(self, lead: int) -> None:
         self._own["primary"] = lead
@@ -316,25 +317,26 @@ def advance(
     samples: Floats,
     start: int,
     lost: bool,
-    clock: Record,
+    clocks: Record,
     channels: Record,
     taps: Singles,
     signal: Singles,
     flags: Bytes,
     mains: Singles,
-    detector: Record,
+    detectors: Record,
     queue: Record,
     leads: Record,
     shapes: Record,
     quality: Singles,
     screen_weights: Singles,
     verify_weights: Singles,
-    beat: Record,
+    beats: Record,
 ) -> tuple[int, int, float, int]:
     """Run `samples[start:]` through until there is something to tell; call again to go on.
 
     Returns the reason, the next row, a QRS's position and the count of input samples needed.
     """
+    clock, detector, beat = clocks[0], detectors[0], beats[0]
     while True:
         now = detector.cursor
         while detector.next_lead < len(leads):

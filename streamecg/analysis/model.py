@@ -35,7 +35,7 @@ class Model:
 
 
 def merit_record(arrays: Mapping[str, NDArray[Any]]) -> Record:
-    merit = np.zeros(1, MERIT)[0]
+    merit = np.zeros(1, MERIT)
     for name in MERIT.names or ():
         merit[name] = arrays[f"merit.{name}"].reshape(MERIT[name].shape)
     return merit

@@ -28,7 +28,10 @@ _CALLS_INTO = {"analysis": ("delineation",), "training": ("delineation", "analys
 
 
 def kernel(function: Function) -> Function:
-    """Compile `function` on first use. It has no allocator, so it can only fill given arrays."""
+    """Compile `function` on first use. It has no allocator, so it can only fill given arrays.
+
+    From Python, a record costs microseconds to pass, and an array of one record almost nothing.
+    """
     compiled: Any = numba.njit(
         cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False
     )(function)

@@ -115,9 +115,10 @@ def solve(beat: Record, merit: Record, prior: Record, fit: Record) -> None:
 
 @kernel
 def mark_beat(
-    beat: Record, weights: Singles, arena: Singles, merit: Record, priors: Record, fit: Record
+    beats: Record, weights: Singles, arena: Singles, merits: Record, priors: Record, fits: Record
 ) -> None:
     """Fill in the beat's points, margins and wave states, and teach its shape's prior."""
+    beat, merit, fit = beats[0], merits[0], fits[0]
     weigh_evidence(beat, weights, arena, fit.evidence)
     solve(beat, merit, priors[beat.slot], fit)
     learn_prior(priors[beat.slot], beat, fit.evidence, fit.scores[:])

@@ -130,7 +130,7 @@ def _tabulate(fit: Record, units: Record, prior: Record, point: int, table: Sing
 
 
 def _solved(cases: Record, merit: Arrays) -> Iterable[tuple[Record, Record]]:
-    constants, fit = merit_record(merit), np.zeros(1, FIT)[0]
+    constants, fit = merit_record(merit)[0], np.zeros(1, FIT)[0]
     for case in cases:
         fit["evidence"] = case["evidence"]
         solve(case["beat"], constants, case["prior"], fit)
@@ -139,7 +139,7 @@ def _solved(cases: Record, merit: Arrays) -> Iterable[tuple[Record, Record]]:
 
 def _fit_weights(cases: Record, merit: Arrays) -> None:
     """Maximise the probability of each expert's mark, given where CCM put the other knots."""
-    units = np.repeat(np.array([merit_record(merit)]), 8)
+    units = np.repeat(merit_record(merit), 8)
     units["weights"][:6] = _BASIS[:6]
     units["weights"][6:] = np.eye(len(TERMS))[[LEARNED, SUBJECT], None]
     tables, choices, rows = [], [], []
