@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
+from streamecg.analysis.detection import MAX_LEADS
 from streamecg.errors import InputError
 from streamecg.events import Unit
 from streamecg.sources.files.units import conversion
 
-MAX_LEADS = 16
 MAX_LEAD_NAME = 28
 
 # Leads along the heart's axis come first: their P and T waves are the clearest.

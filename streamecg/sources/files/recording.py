@@ -13,17 +13,17 @@ from typing import TypeAlias
 
 import numpy as np
 
+from streamecg.analysis.inputs import HIGHEST_RATE_HZ, LOWEST_RATE_HZ, MILLIVOLTS_PER_UNIT
 from streamecg.arrays import Floats
 from streamecg.errors import InputError
 from streamecg.events import Unit
 from streamecg.sources.base import StreamFormat
 from streamecg.sources.files.likeness import looks_like_ecg, typical_span
-from streamecg.sources.files.units import MILLIVOLTS, parse_unit
+from streamecg.sources.files.units import parse_unit
 
 log = logging.getLogger(__name__)
 
-MIN_FS, MAX_FS = 100.0, 2000.0
-MAX_FILE_FS = 32768.0
+HIGHEST_FILE_HZ = 32768.0
 BLOCK_SAMPLES = 1 << 16
 RATE_TOLERANCE = 0.02
 PLAUSIBLE_SPAN_MV = (0.01, 60.0)
@@ -43,10 +43,10 @@ class Request:
 
     @classmethod
     def checked(cls, lead: str | None, fs: float | None, unit: str | None) -> Request:
-        if fs is not None and not MIN_FS <= fs <= MAX_FILE_FS:
+        if fs is not None and not LOWEST_RATE_HZ <= fs <= HIGHEST_FILE_HZ:
             raise InputError(
                 f"--fs {fs:g} is out of range. Give the samples per second, "
-                f"from {MIN_FS:g} to {MAX_FILE_FS:g}."
+                f"from {LOWEST_RATE_HZ:g} to {HIGHEST_FILE_HZ:g}."
             )
         known = None if unit is None else parse_unit(unit)
         if unit is not None and known is None:
@@ -77,7 +77,7 @@ class Recording:
         notes = list(contents.notes)
 
         fs = self._settle_rate(contents.format.fs, request.fs)
-        self._stride = math.ceil(fs / MAX_FS)
+        self._stride = math.ceil(fs / HIGHEST_RATE_HZ)
         if self._stride > 1:
             notes.append(f"every {self._stride} samples of the file's {fs:g} Hz are averaged")
         unit = self._settle_unit(contents.format.unit, request.unit, fs)
@@ -99,9 +99,9 @@ class Recording:
 
     def _settle_rate(self, found: float, given: float | None) -> float:
         if given is None:
-            if not MIN_FS <= found <= MAX_FILE_FS:
+            if not LOWEST_RATE_HZ <= found <= HIGHEST_FILE_HZ:
                 raise InputError(
-                    f"its rate is {found:g} Hz, and an ECG needs {MIN_FS:g} to {MAX_FILE_FS:g}. "
+                    f"its rate is {found:g} Hz, and an ECG needs {LOWEST_RATE_HZ:g} to {HIGHEST_FILE_HZ:g}. "
                     "If that is not its true rate, give the rate with --fs."
                 )
             return found
@@ -119,7 +119,7 @@ class Recording:
             self._warnings.append(f"The file's unit is {found}, but --unit {given} is used.")
         if unit == "counts" or not looks_like_ecg(opening, fs):
             return unit
-        span_mv = typical_span(opening, fs) * MILLIVOLTS[unit]
+        span_mv = typical_span(opening, fs) * MILLIVOLTS_PER_UNIT[unit]
         if PLAUSIBLE_SPAN_MV[0] <= span_mv <= PLAUSIBLE_SPAN_MV[1]:
             return unit
         self._warnings.append(

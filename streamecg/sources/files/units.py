@@ -5,14 +5,13 @@ from __future__ import annotations
 import re
 import unicodedata
 
+from streamecg.analysis.inputs import MILLIVOLTS_PER_UNIT
 from streamecg.events import Unit
-
-MILLIVOLTS: dict[Unit, float] = {"uV": 1e-3, "mV": 1.0, "V": 1e3}
 
 _SPELLINGS: tuple[tuple[Unit, str], ...] = (
     ("mV", r"mv|m ?volts?|mill?i ?volt\w*|мв"),
     # µ is the only prefix outside ASCII, so whatever a wrong code page made of it is still µ.
-    ("uV", r"(u|mc|mu|\?|[^\x00-\x7f][^v]{0,3}) ?v|[uμ] ?volts?|mi[ck]ro ?v(olt\w*)?|мкв"),
+    ("uV", r"(u|mc|mu|\?|[^\x00-\x7f][^v]{0,5}) ?v|[uμ] ?volts?|mi[ck]ro ?v(olt\w*)?|мкв"),
     ("V", r"v|volts?"),
     ("counts", r"counts?|adu|adc|lsb|raw|a\.?u\.?|nu|no[ _]units?|digital|bits?"),
 )
@@ -28,4 +27,4 @@ def conversion(source: Unit, target: Unit) -> float | None:
     """The factor from one unit to another, or None if only one of them is calibrated."""
     if "counts" in (source, target):
         return 1.0 if source == target else None
-    return MILLIVOLTS[source] / MILLIVOLTS[target]
+    return MILLIVOLTS_PER_UNIT[source] / MILLIVOLTS_PER_UNIT[target]

@@ -88,7 +88,8 @@ def measure_clock(stamps: Floats, positions: Integers, seconds: float | None) ->
     guessed = seconds or 1e-3 ** np.round(np.log10(clock.period * 450) / 3)
     finder = GapFinder(clock.scaled(guessed))
     lost = finder.find(times * guessed, positions, len(times))
-    runs = np.cumsum((lost > 0) | finder.jumps)[anchors]
+    strays = np.abs(np.diff(times, prepend=0.0)) > 50 * stride * clock.period
+    runs = np.cumsum((lost > 0) | finder.jumps | (strays & steady))[anchors]
     x, y = positions[anchors].astype(np.float64), times[anchors]
     sizes = np.maximum(np.bincount(runs), 1)
     x, y = (v - (np.bincount(runs, v) / sizes)[runs] for v in (x, y))

@@ -73,13 +73,17 @@ class _Stamped:
     def _check_rate(self, times: Floats, lost: Integers, lines: list[int]) -> None:
         """Two recordings pasted together can have different rates, which no gap explains."""
         clock = self._stamps.clock
-        size = max(round(_RATE_CHECK_S / clock.period), 30 * clock.stride)
-        if not clock.steady:
-            size *= 10
-        for start in range(0, len(times) - size, size):
+        short = max(round(_RATE_CHECK_S / clock.period), 30 * clock.stride)
+        spans = [(at, size) for size in (short, 10 * short) for at in range(0, len(times), size)]
+        for start, size in spans:
             stop = start + size
-            span_s = times[stop] - times[start]
-            if not span_s > 0 or self._finder.jumps[start : stop + 1].any():
+            if stop >= len(times) or self._finder.jumps[start : stop + 1].any():
+                continue
+            span_s = float(np.median(times[stop - 2 : stop + 1] - times[start : start + 3]))
+            span_s *= size / (size - 2)  # a median, so that one stray stamp proves nothing
+            # Times of arrival wander, so only a long or an even stretch of them proves a rate.
+            even = np.ptp(np.diff(times[start:stop])) < 0.6 * span_s / size
+            if not span_s > 0.2 * size * clock.period or not (clock.steady or even or size > short):
                 continue
             too_fast = span_s < (1 - _RATE_CHANGE) * size * clock.period
             too_slow = (

@@ -44,6 +44,11 @@ def is_time(label: str) -> bool:
     )
 
 
+def is_rate(label: str) -> bool:
+    pattern = r"(frequency|freq|fs|sampl\w+ ?(rate|frequency))( hz)?"
+    return re.fullmatch(pattern, " ".join(words(label))) is not None
+
+
 def is_counter(label: str) -> bool:
     return any(_COUNTER_WORD.fullmatch(word) for word in _words(label))
 
@@ -81,10 +86,16 @@ def is_unit_row(cells: Sequence[str]) -> bool:
 
 def is_setting(cells: Sequence[str]) -> bool:
     """Whether a row is a key and its value, such as "Unit, µV", and so names no columns."""
-    key = " ".join(words(cells[0]))
-    if UNIT_KEY.fullmatch(key) or re.search(r"\d\s*(hz|hertz)\b|^sep=", " ".join(cells), re.I):
+    if re.search(r"\d\s*(hz|hertz)\b|^sep=", " ".join(cells), re.I) and len(cells) <= 3:
+        return not (is_time(cells[0]) and any(map(channels.is_ecg, cells[1:])))
+    if is_rate(cells[0]) and re.match(r"\d", "".join(cells[1:])):
         return True
-    return len(cells) == 2 and key.isalpha() and channels.is_lead_word(key)
+    keys = [" ".join(words(cell)) for cell in cells]
+    if any(map(UNIT_KEY.fullmatch, keys)) and any(map(parse_unit, cells)):
+        return True
+    return any(key.isalpha() and channels.is_lead_word(key) for key in keys) and any(
+        map(channels.standard_lead, cells)
+    )
 
 
 def shown_name(label: str, index: int) -> str:

@@ -13,7 +13,7 @@ from streamecg.sources.files import channels
 from streamecg.sources.files.text import labels
 from streamecg.sources.files.text.lines import SPACES, Line, bare, split
 from streamecg.sources.files.text.moments import is_time
-from streamecg.sources.files.text.numbers import LEAD_OFF, is_missing, is_number
+from streamecg.sources.files.text.numbers import LEAD_OFF, is_failed_number, is_missing, is_number
 from streamecg.sources.files.text.packed import unpack
 
 _SEPARATORS = ("\t", ";", "|", SPACES, ",")  # a tie goes to the first: 0,5;1,5 is not three cells
@@ -47,7 +47,7 @@ def find_layout(head: Sequence[Line]) -> Layout:
     sample = numeric[:: len(numeric) // _SAMPLE_ROWS + 1]
     separator = max(
         _SEPARATORS,
-        key=lambda mark: sum(_is_value(cell) for text in sample for cell in split(text, mark)),
+        key=lambda mark: sum(_merit(cell) for text in sample for cell in split(text, mark)),
     )
     if separator == _SEPARATORS[0] and not any(separator in text for text in sample):
         separator = _separator_of_one_column(sample)
@@ -83,6 +83,13 @@ def _is_value(cell: str) -> bool:
     return is_number(cell) or is_time(cell) or unpack(cell) is not None
 
 
+def _merit(cell: str) -> int:
+    """How much a cell speaks for the separator that cut it out."""
+    if packet := unpack(cell):
+        return sum(map(is_number, packet)) - 1
+    return 1 if _is_value(cell) else -2 * bool(re.search(r"\d[;\t| ]-?\d", cell))
+
+
 def _separator_of_one_column(sample: Sequence[str]) -> str:
     return next((mark for mark in ";|," if any(mark in text for text in sample)), ",")
 
@@ -98,8 +105,8 @@ def _first_sample(rows: Sequence[list[str]], core: Sequence[int]) -> int:
 
     def is_flawed_sample(row: list[str]) -> bool:
         found = values(row)
-        error_value = bare(row[0]).startswith("#") and bare(row[0]).endswith(("!", "?"))
-        return is_sample(row) or error_value or (found[0] and 2 * sum(found) >= len(found))
+        failed = bool(row) and is_failed_number(row[0])
+        return is_sample(row) or failed or 2 * sum(found) + found[0] > len(found)
 
     run = 0
     for end, row in enumerate(rows):
@@ -119,9 +126,14 @@ def _find_names(layout: Layout, core: Sequence[int], numbered: bool = False) -> 
     best: tuple[int, int] | None = None
     for place, row in enumerate(above):
         given = [cell for cell in row if cell]
-        if not given or labels.is_setting(given) or sum(map(_is_value, given)) > len(given) / 2:
+        if not given:
+            continue
+        dated = any(re.search(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d", cell) for cell in given)
+        if labels.is_setting(given) or dated or sum(map(_is_value, given)) >= len(given) / 2:
             continue
         if labels.is_unit_row(given) and (best is not None or len(given) > 1):
+            continue
+        if len(core) == 1 and labels.is_time(row[0]) and len(given) > layout.width:
             continue
         known = sum(channels.is_ecg(cell) or labels.is_time(cell) for cell in given)
         if len(given) < len(core) - 1 or (len(given) == 1 < len(core) and not _fits(row, layout)):
@@ -149,7 +161,7 @@ def _fits(row: list[str], layout: Layout) -> bool:
 def _header_cells(text: str, layout: Layout) -> list[str]:
     text = text.lstrip("#%/ ") if text.lstrip().startswith(("#", "%", "//")) else text
     cells = split(text, layout.separator)
-    if layout.separator == SPACES and len(cells) != layout.width:
+    if layout.separator == SPACES and len(cells) != layout.width and '"' not in text:
         for pattern in (r" {2,}|\t", r" +(?![ (\[])"):  # names with spaces; a unit in brackets
             if len(other := re.split(pattern, text.strip())) == layout.width:
                 return [bare(cell) for cell in other]

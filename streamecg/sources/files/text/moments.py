@@ -28,7 +28,8 @@ def is_time(cell: str) -> bool:
     """Whether the cell is a time of day, with or without a date, and nothing more."""
     if len(cell) > 64 or not (match := _TIME.search(cell)):
         return False
-    rest = (cell[: match.start()] + " " + cell[match.end() :]).strip(" \t'\"[]T,")
+    rest = (cell[: match.start()] + " " + cell[match.end() :]).strip(" \t'\"[]T")
+    rest = rest.rstrip(",") if re.search(r"\d", rest) else rest
     return (
         not rest or re.fullmatch(r"\d+[-/. ]\w+[-/. ]\d+|[A-Za-z ]+ \d+,? +\d+", rest) is not None
     )

@@ -23,6 +23,11 @@ def is_missing(cell: str) -> bool:
     return bare(cell).casefold() in _MISSING
 
 
+def is_failed_number(cell: str) -> bool:
+    """Whether a spreadsheet or a board wrote it in place of a number."""
+    return re.fullmatch(r"#[A-Z/0]+[!?]|[+-]?inf(inity)?|ovf", bare(cell), re.I) is not None
+
+
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(_tidy(cell)) is not None
 

@@ -25,7 +25,6 @@ MAX_PACKED_SAMPLES = 20_000_000  # rows are put in order of time, so all are hel
 NO_RATE = "it does not state its sampling rate. Give the samples per second with --fs."
 _PACKET = 8  # fewer could be one number with thousands commas
 _RECORDING = 300  # more than any packet, or any table's columns
-_RATE_NAME = re.compile(r"frequency|freq|fs|sampl\w+[ _](rate|frequency)([ _]\(?hz\)?)?")
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,10 @@ def unpack(cell: str) -> list[str] | None:
 
 def has_recordings_in_rows(head: Sequence[Line]) -> bool:
     return any(
-        len(text) > 2 * _RECORDING and _samples(text, _separator(text)) for _, text in head[:100]
+        _samples(text, separator)
+        for _, text in head[:100]
+        if len(text) > 2 * _RECORDING
+        for separator in {_separator(text), ","}
     )
 
 
@@ -121,7 +123,7 @@ def _read_rows(lines: Iterable[Line], preamble: list[str]) -> tuple[list[_Row], 
         fs, start_time = None, None
         for name, cell in zip(names, split(text, separator or ","), strict=False):
             number = float(NumberReader().read([cell[:64]])[0])
-            if _RATE_NAME.fullmatch(name) and number > 0:
+            if labels.is_rate(name) and number > 0:
                 fs = number
             elif labels.is_time(name) and "checkup" not in name and start_time is None:
                 start_time = parse_moment(cell[:64]) or from_number(number) or from_serial(number)

@@ -41,9 +41,9 @@ def read_preamble(lines: Sequence[str]) -> Stated:
     stated = Stated(fs=_rate([text.casefold() for text in texts]))
     for text in texts:
         cells = [cell.strip(" #%'") for cell in re.split(r"[,;\t|:=]", text) if cell.strip(" #%'")]
-        if len(cells) != 2:
+        if len(cells) != 2 and not (len(cells) > 2 and labels.is_setting(cells)):
             continue
-        key, value = cells
+        key, value = cells[:2]
         if labels.UNIT_KEY.fullmatch(value.casefold()) or parse_unit(key):
             key, value = value, key
         if not _NOT_A_UNIT.search(key.casefold()) and not labels.is_time(key):
@@ -66,7 +66,8 @@ def _rate(texts: Sequence[str]) -> float | None:
             match = re.match(rf"(\d+)(?:[.,;\t] ?(\d+))?\s*{_HERTZ}", rest) or re.match(
                 r"(\d+)(?:[.,](\d+))?()", rest
             )
-            if match:
+            torn = re.match(r"\d+[,;\t]", text) or re.match(rf"\d+\W\w+\W\d+\s*{_HERTZ}", rest)
+            if match and not torn:  # by a spreadsheet that moved a column between its halves
                 keyed[_hertz(match, "khz" in key[0])] = text
         elif step := re.search(
             r"(?:interval|period)\W+(\d*[.,]?\d+) ?(m?)s|(\d*[.,]?\d+) ?(m?)sec/sample", text
@@ -76,9 +77,9 @@ def _rate(texts: Sequence[str]) -> float | None:
             if 0 < seconds <= 0.02:
                 keyed[1 / seconds] = text
         elif not _NOT_A_RATE.search(text):
-            for match in re.finditer(rf"(\d+)(?:[.,;\t](\d+))?\s*{_HERTZ}", text):
-                if int(match[1]) >= 100 or match[3]:
-                    loose[_hertz(match, False)] = text
+            match = re.fullmatch(rf"\D*(\d+)(?:[.,;\t] ?(\d+))?\s*{_HERTZ}\D*", text)
+            if match and _hertz(match, False) >= 100:
+                loose[_hertz(match, False)] = text
     rates = keyed or loose
     if len(rates) > 1:
         rates = {fs: text for fs, text in rates.items() if re.search("ecg|ekg", text)}

@@ -13,14 +13,13 @@ from streamecg.sources.files.recording import Warn
 from streamecg.sources.files.text.layout import Layout
 from streamecg.sources.files.text.lines import bare, read_lines
 from streamecg.sources.files.text.moments import is_time
-from streamecg.sources.files.text.numbers import is_missing, is_number
+from streamecg.sources.files.text.numbers import is_failed_number, is_missing, is_number
 from streamecg.sources.files.text.packed import unpack
 
 BLOCK_CELLS = 200_000
 _BLOCK_ROWS = (12_000, 40_000)
 _STARTS_OF_A_NUMBER = frozenset("0123456789-")
 _SUMMARY = re.compile(r"(total|sum|summe|gesamt|average|mean|mittelwert|min|max)\w*:?", re.I)
-_FAILED_NUMBER = re.compile(r"#[A-Z/0]+[!?]|[+-]?inf(inity)?|ovf", re.IGNORECASE)
 
 
 class Flaws:
@@ -93,10 +92,11 @@ def read_rows(
 def _is_sample(cells: list[str]) -> bool:
     """Whether a row takes up a sample's time, unlike a comment, a repeated header or a total."""
     first = bare(cells[0]) if cells else ""
-    if is_number(first) or _FAILED_NUMBER.fullmatch(first):
+    if is_number(first) or is_failed_number(first):
         return True
     if (first.startswith(("#", "%", "//")) and not is_missing(first)) or _SUMMARY.fullmatch(first):
         return False
     if len(cells) == 1:
-        return is_missing(first) or len(re.findall(r"[^\W\d]", first)) < 3
+        garbled = re.search(r"\d", first) and len(re.findall(r"[^\W\d]", first)) < 3
+        return is_missing(first) or bool(garbled)
     return all(map(is_missing, cells)) or any(is_number(c) or is_time(c) for c in cells)

@@ -57,6 +57,12 @@ def read_table(path: Path, request: Request) -> Contents:
         first = next(blocks)
     columns = _survey(first, layout)
     timing = find_timing(columns, request.fs)
+    for column in columns:  # some exports repeat a setting in every row
+        if labels.is_rate(column.label) and np.ptp(column.values) == 0 < column.values[0]:
+            stated.fs = float(column.values[0])
+            timing.taken.add(column.index)
+        elif labels.UNIT_KEY.fullmatch(column.label.casefold()):
+            stated.unit = parse_unit(column.example)
     if hints.names and not (timing.counter and timing.counter[0].label.casefold() == "nseq"):
         hints = Hints()  # the columns are no longer where the header lists them
         columns = [replace(column, label="") for column in columns]
@@ -77,7 +83,8 @@ def read_table(path: Path, request: Request) -> Contents:
     table = _Table(path, encoding, layout, timing, leads)
 
     names = channels.lead_names(chosen)
-    if len(chosen) == 1 and not channels.is_ecg(chosen[0].label) and not hints.candidates:
+    one_of_many = len(hints.candidates or ()) > 1
+    if len(chosen) == 1 and not channels.is_ecg(chosen[0].label) and not one_of_many:
         names = (stated.lead or "ECG",)
     if layout.width > 1:
         places = ", ".join(str(channel.index + 1) for channel in chosen)
