@@ -62,6 +62,14 @@ class Sink(ABC):
     def put_waveform(self, waveform: Waveform) -> None:  # noqa: B027
         """Called before the events that these samples complete."""
 
+    def starting_profile(self, subject: str) -> bytes | None:
+        """A profile that this sink keeps for a subject who is about to open."""
+        return None
+
+    def backlog(self) -> int:
+        """How many items wait in this sink's queue."""
+        return 0
+
     async def drain(self) -> None:  # noqa: B027
         """Wait for room. Only full-speed replay calls this, so that it loses nothing."""
 

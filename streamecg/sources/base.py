@@ -6,10 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 from datetime import datetime
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from streamecg.arrays import Floats
 from streamecg.events import Unit
+
+if TYPE_CHECKING:
+    from streamecg.sinks.base import Ward
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,6 +85,9 @@ class Source(ABC):
 
     live: bool = True  # the wall clock applies: silence is `no_data`, and nothing may wait
     subject: str | None = None  # its one subject, watched even if it never connects
+
+    def attach(self, ward: Ward) -> None:  # noqa: B027
+        """Called once, before `messages`, for a source that counts drops or raises `overload`."""
 
     @abstractmethod
     def messages(self) -> AsyncGenerator[Message, None]:
