@@ -35,13 +35,17 @@ class Viewer:
         self._revisions: dict[str, int] = {}
         self._cursors: dict[str, _Cursor] = {}
         self._sent: dict[str, object] = {}
+        self._visit = 0
         self._new_traces_left = 0
 
     def answer(self, request: Request, now: float) -> Json:
         for subject, alarm_id in request.acknowledge:
             if subject in self._beds:
                 self._beds[subject].acknowledge(alarm_id)
-        traced = {*request.traces, request.bed}
+        if request.visit != self._visit:
+            self._visit = request.visit
+            self._sent.clear()
+        traced = self._beds.keys() & {*request.traces, request.bed}
         self._cursors = {s: cursor for s, cursor in self._cursors.items() if s in traced}
         self._new_traces_left = NEW_TRACES_PER_FRAME
         frame: Json = {

@@ -23,6 +23,7 @@ STRIP_S = 16.0  # all that an analyzer holds
 class Request(msgspec.Struct, forbid_unknown_fields=True):
     """What a browser is showing and what its user did. Each gets one frame in reply."""
 
+    visit: int = 0  # changes when the page has emptied a panel, and needs it filled again
     traces: Annotated[list[str], msgspec.Meta(max_length=MOST_TRACES)] = []
     bed: str | None = None
     lead: str | None = None  # of `bed`; None follows the delineator

@@ -1,6 +1,6 @@
 // The bar across the top: the ward's most urgent alarm, its sound, and the state of the connection.
 
-import { GRAVITY, alarmText, byUrgency, colour } from "./alarms.js";
+import { GRAVITY, alarmText, byUrgency, colour, priorityMarks } from "./alarms.js";
 import { bedAddress, clockTime, duration, find, make, minutesAndSeconds, setAttribute, setNotice, setText } from "./dom.js";
 import { Sound } from "./sound.js";
 
@@ -63,8 +63,8 @@ export class Bar {
     let look = first;
     if (first) text = `${alarmText(first)} · ${first.subject}`;
     if (this.offline) {
-      text = `!! Connection lost${first ? ` · last known: ${text}` : ""}`;
       look = { priority: first?.priority === "high" ? "high" : "medium", acknowledged: this.outageAcknowledged };
+      text = `${priorityMarks(look.priority)} Connection lost${first ? ` · last known: ${text}` : ""}`;
     }
     colour(banner, look);
     setAttribute(banner, "href", first && bedAddress(first.subject));

@@ -51,7 +51,7 @@ export class BedView {
     this.#thaw();
     this.shape.setAverages([], true);
     this.trends.set(null);
-    listEpisodes(find("#bed-history .episodes"), { episodes: [], unlisted: 0 });
+    find("#bed-history .episodes").replaceChildren();
   }
 
   request() {

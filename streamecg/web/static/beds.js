@@ -81,13 +81,16 @@ export const qtText = ({ qt, qt_at_least: least }) => (qt == null && least != nu
 export class Beds extends Map {
   staleMs = 0;
 
-  update(frame, askedAt, openSubject) {
+  update(frame, askedAt, request) {
+    const traced = new Set([request.bed, ...(request.traces ?? [])]);
     this.staleMs = frame.stale_s * 1000;
     const present = new Set(frame.beds.map((update) => update.subject));
     for (const subject of this.keys()) if (!present.has(subject)) this.delete(subject);
     for (const update of frame.beds) {
       if (!this.has(update.subject)) this.set(update.subject, new Bed(update.subject));
-      this.get(update.subject).update(update, askedAt, update.subject === openSubject);
+      const bed = this.get(update.subject);
+      bed.update(update, askedAt, bed.subject === request.bed);
+      if (!traced.has(bed.subject)) bed.signal = null; // it would only grow old
     }
   }
 

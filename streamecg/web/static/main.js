@@ -14,21 +14,21 @@ const beds = new Beds();
 const link = new Link(request, receive);
 const bar = new Bar(beds, link, acknowledge);
 const strip = new StripSheet();
-const openStrip = (alarm) => strip.showAlarm(alarm);
 const history = new HistorySheet(openStrip);
 const wardView = new WardView(beds, acknowledge);
 const bedView = new BedView(beds, acknowledge, openStrip);
 let view = wardView;
+let visit = 0;
 let asked = {};
 let acknowledgements = [];
 
 function request() {
-  asked = { ...view.request(), history: history.isOpen, strip: strip.wanted, acknowledge: acknowledgements.splice(0, 64) };
+  asked = { ...view.request(), visit, history: history.isOpen, strip: strip.wanted, acknowledge: acknowledgements.splice(0, 64) };
   return asked;
 }
 
 function receive(frame, askedAt) {
-  beds.update(frame, askedAt, asked.bed);
+  beds.update(frame, askedAt, asked);
   if (view === bedView) bedView.update(frame);
   history.update(frame);
   strip.update(frame);
@@ -42,7 +42,14 @@ function acknowledge(alarms) {
   link.ask();
 }
 
+function openStrip(alarm) {
+  visit++;
+  strip.showAlarm(alarm);
+  link.ask();
+}
+
 function route() {
+  visit++;
   const subject = new URLSearchParams(location.hash.slice(1)).get("bed");
   const left = view === bedView ? bedView.subject : null;
   view = subject === null ? wardView : bedView;
@@ -69,8 +76,8 @@ function refresh() {
 }
 
 function draw() {
-  view.draw(performance.now());
   requestAnimationFrame(draw);
+  view.draw(performance.now());
 }
 
 function press(key) {

@@ -5,6 +5,8 @@ const NAMES = ["text", "dim", "edge", "ecg", "p", "qrs", "t", "ectopic", "spline
 export const COLOUR = Object.fromEntries(NAMES.map((name) => [name, style.getPropertyValue(`--${name}`).trim()]));
 const FAMILY = style.fontFamily;
 
+export const GAINS = [10, 5, 2.5]; // mm/mV
+
 export const px = (cssPixels) => cssPixels * devicePixelRatio;
 export const hairline = () => Math.max(1, Math.floor(devicePixelRatio));
 
@@ -111,9 +113,9 @@ export function drawSignal(pen, signal, from, to, { x0, perRow, zero, perUnit, s
  * Choose the gain and the zero line for a signal that reaches so far. Calibrated signals are never
  * enlarged past 10 mm/mV, since the noise of a standstill would then look like a rhythm.
  */
-export function fitScale(reach, calibrated, height, mm, fixedGain = null) {
+export function fitScale(reach, calibrated, height, mm, gains = GAINS) {
   const span = reach ? reach.above + reach.below : 0;
-  const gain = calibrated ? (fixedGain ?? [10, 5].find((g) => span * g * mm < height * 0.86) ?? 2.5) : null;
+  const gain = calibrated ? (gains.find((g) => span * g * mm < height * 0.86) ?? gains.at(-1)) : null;
   const perUnit = calibrated ? gain * mm : (height * 0.55) / (span || 1);
   const lean = reach ? ((reach.above - reach.below) * perUnit) / 2 : height * 0.1;
   const zero = height * 0.52 + Math.max(-0.3 * height, Math.min(0.3 * height, lean));

@@ -86,7 +86,10 @@ function drawShape(pen, shape, calibrated, lead) {
   const perRow = width / (signal.length - 1);
   const x = (row) => row * perRow;
   const y = (value) => (top + bottom) / 2 - (value - (low + high) / 2) * perUnit;
-  const valueAt = (row) => signal[Math.max(0, Math.min(signal.length - 1, Math.round(row)))];
+  const valueAt = (row) => {
+    const before = Math.max(0, Math.min(signal.length - 2, Math.floor(row)));
+    return signal[before] + (row - before) * (signal[before + 1] - signal[before]);
+  };
 
   pen.fillStyle = "#000";
   pen.fillRect(0, 0, width, height);

@@ -116,7 +116,7 @@ export class Signal {
     if (row >= this.oldest) this.marks.push({ row, from, to, spans, beat });
   }
 
-  /** How far the signal usually reaches in rows `from` to `to`; one artefact does not count. */
+  /** How far the signal reaches in rows `from` to `to`: enough for a PVC, but not for any artefact. */
   reach(from, to) {
     const [lows, highs] = [[], []];
     const first = Math.max(Math.floor(from), this.oldest);
@@ -132,8 +132,9 @@ export class Signal {
         highs.push(high);
       }
     }
-    const second = (sizes) => sizes.sort((a, b) => b - a)[sizes.length > 2 ? 1 : 0];
-    return highs.length ? { below: second(lows), above: second(highs) } : null;
+    if (!highs.length) return null;
+    const most = 2 * (median(lows) + median(highs));
+    return { below: Math.min(most, Math.max(...lows)), above: Math.min(most, Math.max(...highs)) };
   }
 }
 

@@ -1,9 +1,11 @@
 // A still trace overwritten by a moving gap. Each frame repaints only the few pixels that changed.
 
-import { COLOUR, drawBar, drawGrid, drawSignal, fitScale, keepSharp, px } from "./paper.js";
+import { COLOUR, GAINS, drawBar, drawGrid, drawSignal, fitScale, keepSharp, px } from "./paper.js";
 import { RATE_HZ } from "./signal.js";
 
 const REFIT_EVERY_MS = 1000;
+const FIT_ROWS = 18 * RATE_HZ;
+const TILE_GAINS = [10, 8, 6.5, 5, 4, 3, 2, 1.25]; // a tile has a 1 mV bar, but no grid to keep to
 
 export class Sweep {
   /** With a `grid` canvas behind it, the large trace of the bed view; without, a tile's. */
@@ -94,15 +96,16 @@ export class Sweep {
     const { signal, scale, mm, fixedGain } = this;
     const { height } = this.pen.canvas;
     const end = this.still ? this.still.start + this.rows : this.head;
-    const reach = signal?.reach(end - Math.max(this.rows, 8 * RATE_HZ), end);
+    const reach = signal?.reach(end - Math.max(this.rows, FIT_ROWS), end);
     const calibrated = signal?.calibrated ?? true;
-    const fitted = fitScale(reach, calibrated, height, mm, fixedGain);
+    const gains = fixedGain ? [fixedGain] : this.small ? TILE_GAINS : GAINS;
+    const fitted = fitScale(reach, calibrated, height, mm, gains);
     if (scale) {
       if (!reach) return;
       const clipped = reach.above * scale.perUnit > scale.zero || reach.below * scale.perUnit > height - scale.zero;
       const helps = fitted.perUnit !== scale.perUnit || Math.abs(fitted.zero - scale.zero) > height * 0.05;
       const beating = signal.marks.at(-1)?.row > end - 2 * RATE_HZ;
-      const roomy = fitScale(reach, calibrated, height * 0.75, mm, fixedGain).perUnit > scale.perUnit * 1.2;
+      const roomy = fitScale(reach, calibrated, height * 0.8, mm, gains).perUnit > scale.perUnit * 1.2;
       if (!(clipped && helps) && !(roomy && beating)) return;
     }
     this.scale = fitted;

@@ -53,8 +53,8 @@ function drawChart(pen, { name, colour, least, step, text }, values, { left, rig
   const [lowest, highest] = [Math.min(...known), Math.max(...known)];
   const spare = Math.max(0, least - step - (highest - lowest)) / 2;
   const [low, high] = [Math.floor((lowest - spare) / step) * step, Math.ceil((highest + spare) / step) * step];
-  write(pen, text(high), left - px(5), top + px(6), { align: "right", size: 10 });
-  write(pen, text(low), left - px(5), bottom - px(5), { align: "right", size: 10 });
+  write(pen, text(high), left - px(5), top + px(6), { colour, align: "right", size: 10 });
+  write(pen, text(low), left - px(5), bottom - px(5), { colour, align: "right", size: 10 });
   const points = Array.from(values, (value, i) => [
     left + (i / (values.length - 1)) * (right - left),
     bottom - px(3) - ((value - low) / (high - low)) * (bottom - top - px(6)),
