@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from streamecg.alarms.limits import AlarmLimits
     from streamecg.analysis.analyzer import Analyzer
     from streamecg.analysis.profile import Profile
+    from streamecg.mqtt.settings import MqttSettings
     from streamecg.pipeline.monitor import Monitor
     from streamecg.report import beat_columns, plot_beats
     from streamecg.settings import Settings
+    from streamecg.sinks.mqtt import MqttSink
     from streamecg.sources import open_source
     from streamecg.sources.files import open_recording
 
@@ -26,6 +28,8 @@ _HOMES = {
     "AlarmLimits": "alarms.limits",
     "Analyzer": "analysis.analyzer",
     "Monitor": "pipeline.monitor",
+    "MqttSettings": "mqtt.settings",
+    "MqttSink": "sinks.mqtt",
     "Profile": "analysis.profile",
     "Settings": "settings",
     "beat_columns": "report",
@@ -41,6 +45,8 @@ __all__ = [
     "Event",
     "InputError",
     "Monitor",
+    "MqttSettings",
+    "MqttSink",
     "Profile",
     "Qrs",
     "Settings",

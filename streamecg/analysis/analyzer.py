@@ -19,6 +19,7 @@ from streamecg.analysis import inputs
 from streamecg.analysis.conditioning import Conditioner
 from streamecg.analysis.delineating import Delineation, DelineatorName
 from streamecg.analysis.detection import BEAT_READY, EXHAUSTED, QRS, Detector, advance
+from streamecg.analysis.gaps import GapReports
 from streamecg.analysis.measurement import ISOELECTRIC, READING_LENGTH, beat_event, measure
 from streamecg.analysis.model import load_model
 from streamecg.analysis.profile import Profile, capture, restore
@@ -85,7 +86,7 @@ class Analyzer:
         self._calibrated = unit != "counts"
         count, loaded = len(self._leads), load_model(model)
         self._timeline = Timeline(fs, subject, stream, start_time)
-        self._ring = Ring(count)
+        self._gaps, self._ring = GapReports(self._timeline), Ring(count)
         self._conditioner = Conditioner(fs, count, inputs.MILLIVOLTS_PER_UNIT[unit])
         self._detector = Detector(count, _SMALLEST_QRS_MV * self._calibrated)
         self._delineation = Delineation(loaded, delineator, adapt)
@@ -122,8 +123,8 @@ class Analyzer:
         if n == 0:
             return []
         n = int(n)
-        fate = ", bridged" if n <= self._clock["bridge"] else ""
-        events = self.report_status("gap", f"{n} samples lost ({n / self.fs:.3f} s){fate}")
+        events: list[AnyEvent] = []
+        self._gaps.note(n, n <= self._clock["bridge"], events)
         played = min(n, math.ceil(_LONGEST_PLAYED_GAP_S * self.fs))
         self._run(np.full((played, len(self._leads)), np.nan), True, events)
         if n > played:
@@ -141,6 +142,7 @@ class Analyzer:
         padding = np.full((math.ceil(_FLUSH_S * self.fs), len(self._leads)), np.nan)
         events = self._run(padding, True, [], last_sample=seen)
         timeline.samples_seen, self._ended = seen, True
+        self._gaps.tell(events, at_once=True)
         self._watch.finish(written, self._primary, events)
         return events
 
@@ -250,7 +252,9 @@ class Analyzer:
                 watch.qrs(qrs.t)
             elif reason == BEAT_READY:
                 self._delineation.mark(self._beat)
-                measure(self._beat, self._clocks, self._isoelectric, self._calibrated, self._reading)
+                measure(
+                    self._beat, self._clocks, self._isoelectric, self._calibrated, self._reading
+                )
                 beat, has_p, confidence, ventricular = beat_event(
                     self._reading, timeline, self._leads
                 )
@@ -265,6 +269,8 @@ class Analyzer:
         if self._watch.fibrillating != self._suspended:
             self._suspended = self._watch.fibrillating
             self._detector.suspend(self._suspended)
+        if self._gaps.untold_gaps:
+            self._gaps.tell(events)
         if len(self._leads) > 1:
             self._choose_lead(events)
 

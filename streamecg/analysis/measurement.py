@@ -85,7 +85,9 @@ def _rounded(value: float, parts: float) -> float:
 
 
 @kernel
-def measure(beats: Record, clocks: Record, levels: Record, calibrated: bool, reading: Floats) -> None:
+def measure(
+    beats: Record, clocks: Record, levels: Record, calibrated: bool, reading: Floats
+) -> None:
     beat, clock, last = beats[0], clocks[0], levels[0]
     points = beat.points
     start, stop = (
