@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import AsyncGenerator
 
 
+from streamecg.names import check_subject, subject_from_text
 from streamecg.sources.base import Closed, Gap, Message, Notice, Opened, Samples, Source
 from streamecg.sources.files import open_recording
 from streamecg.sources.pacing import Pacer
@@ -32,8 +33,8 @@ class ReplaySource(Source):
     ) -> None:
         self._speed = Pacer(speed).speed
         self._recording = open_recording(path, lead, fs, unit)
-        self._subject = self._recording.path.stem if subject is None else subject
-        self.subject = self._subject
+        name = subject_from_text(self._recording.path.stem) if subject is None else subject
+        self.subject = self._subject = check_subject(name)
         self.live = speed is not None
 
     async def messages(self) -> AsyncGenerator[Message, None]:

@@ -11,9 +11,10 @@ from itertools import pairwise
 from streamecg.analysis.detection import MAX_LEADS
 from streamecg.errors import InputError
 from streamecg.events import Unit
+from streamecg.names import MAX_LEAD_LENGTH
 from streamecg.sources.files.units import conversion
 
-MAX_LEAD_NAME = 28
+_NAME_LENGTH = MAX_LEAD_LENGTH - 4  # leaves room for a number that tells twins apart
 
 # Leads along the heart's axis come first: their P and T waves are the clearest.
 # The empty name stands for an ECG whose lead is not stated.
@@ -114,7 +115,7 @@ def compatible(chosen: Sequence[Channel], notes: list[str]) -> list[Channel]:
 def lead_names(chosen: Sequence[Channel]) -> tuple[str, ...]:
     """Short, printable and distinct."""
     names = [
-        " ".join(re.findall(r"[\w.-]+", channel.name))[:MAX_LEAD_NAME].strip() or "ECG"
+        " ".join(re.findall(r"[\w.-]+", channel.name))[:_NAME_LENGTH].strip() or "ECG"
         for channel in chosen
     ]
     return tuple(
