@@ -1,0 +1,129 @@
+"""A Bluetooth Low Energy sensor: `ble://ADDRESS-OR-NAME?protocol=polar`."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from urllib.parse import unquote, urlsplit
+
+from bleak import BleakClient
+
+from streamecg.errors import InputError
+from streamecg.sources.base import Source
+from streamecg.sources.devices import radio
+from streamecg.sources.devices.link import Link, LinkError, host_time_s
+from streamecg.sources.devices.source import DeviceSource
+from streamecg.sources.protocols import protocol_from_url, protocols
+from streamecg.sources.protocols.base import NORDIC_UART, Gatt, Protocol
+
+_BATTERY_LEVEL = "00002a19-0000-1000-8000-00805f9b34fb"
+_BATTERY_EVERY_S = 300.0  # it is read, since sensors do not reliably notify it
+_LOW_BATTERY_PERCENT = 15
+_CONNECT_S, _OPERATION_S, _DISCONNECT_S = 30.0, 10.0, 3.0
+
+
+class BleLink(Link):
+    def __init__(self, sensor: radio.Sighting, gatt: Gatt) -> None:
+        address = sensor.device.address
+        super().__init__(f"{sensor.name} ({address})" if sensor.name else address)
+        self._gatt = gatt
+        self._client = BleakClient(
+            sensor.device, lambda _: self.fail(f"{self.name} disconnected."), timeout=_CONNECT_S
+        )
+        self._battery: asyncio.Task[None] | None = None
+
+    async def open(self) -> None:
+        await self._client.connect()
+        self._check_service()
+        async with asyncio.timeout(_OPERATION_S):
+            for uuid in self._gatt.notify:
+                await self._client.start_notify(
+                    uuid, lambda _, data: self.receive(bytes(data), host_time_s())
+                )
+        if self._client.services.get_characteristic(_BATTERY_LEVEL):
+            self._battery = asyncio.create_task(self._watch_battery())
+
+    async def write(self, data: bytes) -> None:
+        if not self._client.is_connected:
+            raise LinkError(f"{self.name} disconnected.")
+        with radio.explaining_bluetooth():
+            target = self._client.services.get_characteristic(self._gatt.write)
+            if target is None:
+                raise LinkError(f"{self.name} takes no commands. Check protocol=.")
+            confirmed = "write" in target.properties
+            # A UART is a pipe, and takes a command in pieces; any other takes it whole.
+            piece = target.max_write_without_response_size if self._gatt is NORDIC_UART else 512
+            async with asyncio.timeout(_OPERATION_S):
+                for at in range(0, len(data), piece):
+                    await self._client.write_gatt_char(target, data[at : at + piece], confirmed)
+
+    async def close(self) -> None:
+        if self._battery is not None:
+            self._battery.cancel()
+        with contextlib.suppress(LinkError), radio.explaining_bluetooth():
+            async with asyncio.timeout(_DISCONNECT_S):
+                await self._client.disconnect()
+
+    def _check_service(self) -> None:
+        offered = {service.uuid for service in self._client.services}
+        if self._gatt.service in offered:
+            return
+        for other in protocols().values():
+            if other.gatt is not NORDIC_UART and other.gatt.service in offered:
+                raise LinkError(f"{self.name} is a {other.title}. Use protocol={other.name}.")
+        if NORDIC_UART.service in offered:
+            raise LinkError(f"{self.name} is a Nordic UART. Name what it sends with protocol=.")
+        raise LinkError(f"{self.name} offers no ECG that streamecg knows. Check the address.")
+
+    async def _watch_battery(self) -> None:
+        told = None
+        while True:
+            with contextlib.suppress(LinkError), radio.explaining_bluetooth():
+                percent = (await self._client.read_gatt_char(_BATTERY_LEVEL))[0]
+                if percent != told and percent <= 100:
+                    told = percent
+                    advice = ": low, replace it soon" if percent <= _LOW_BATTERY_PERCENT else ""
+                    self.notices.append(("battery", f"{percent}%{advice}"))
+            await asyncio.sleep(_BATTERY_EVERY_S)
+
+
+class BleSource(DeviceSource):
+    def __init__(self, sensor: str, protocol: Protocol, subject: str | None = None) -> None:
+        if protocol.baud is not None:
+            raise InputError("BLE has no baud rate. Take baud= out of the URL.")
+        super().__init__(protocol, subject, sensor)
+        self._wanted = sensor
+
+    @contextlib.asynccontextmanager
+    async def _connect(self) -> AsyncIterator[Link]:
+        async with contextlib.AsyncExitStack() as stack:
+            with radio.explaining_bluetooth():
+                async with radio.radio_turn(), asyncio.timeout(2 * _CONNECT_S):
+                    sensor = await radio.find(self._wanted, self._protocol.gatt.service)
+                    link = BleLink(sensor, self._protocol.gatt)
+                    stack.push_async_callback(link.close)
+                    await link.open()
+            # From now on only this sensor will do: a namesake is on somebody else.
+            self._wanted = sensor.device.address
+            yield link
+
+    def _explain_silence(self, link: Link, heard: bool) -> str:
+        if heard and self._protocol.gatt is NORDIC_UART:
+            return f"What {link.name} sends is not protocol={self._protocol.name}. Check protocol=."
+        return (
+            f"{link.name} sends no ECG. Close any other app that uses it, "
+            "and check that the adapter has Bluetooth 4.2 or later."
+        )
+
+
+def from_url(url: str, subject: str | None = None) -> Source:
+    """The protocol is Polar's unless named. A serial protocol goes over Nordic UART."""
+    parts = urlsplit(url)
+    sensor = unquote(parts.netloc + parts.path).strip("/ ")
+    if not sensor or not sensor.isprintable():
+        raise InputError(
+            "A BLE URL needs a sensor's name or address, as in ble://Polar?protocol=polar. "
+            "`streamecg devices` lists them."
+        )
+    return BleSource(sensor, protocol_from_url(url, "polar"), subject)

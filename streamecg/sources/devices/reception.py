@@ -1,0 +1,138 @@
+"""From a device's bytes and their times of arrival to a source's messages, without any I/O."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from streamecg.sources.base import Gap, Message, Notice, Opened, RateMeasured, Samples
+from streamecg.sources.devices.glitches import GlitchFilter
+from streamecg.sources.devices.outages import Outages
+from streamecg.sources.devices.rate import RateMeter
+from streamecg.sources.protocols.base import Batch, Parser
+
+_WORTH_A_WARNING = 0.01
+_LARGEST_CORRECTION = 0.245  # an analyzer takes 25%
+_REPEAT_S = 60.0
+
+
+class Reception:
+    """One device's stream, through any number of connections."""
+
+    def __init__(self, subject: str, parser: Parser, speed: float = 1.0) -> None:
+        self.samples_received = 0
+        self._subject = subject
+        self._parser = parser
+        self._speed = speed
+        self._damage_told = 0
+        self._damage_due_s = -math.inf
+        self._begin()
+
+    def _begin(self) -> None:
+        self._format = form = self._parser.format
+        self._opened = False
+        self._outages = Outages(self._parser, self._speed)
+        self._glitches = None if self._parser.has_checksum else GlitchFilter(len(form.leads))
+        self._meter = RateMeter(form.fs)
+        self._outages_seen = 0
+        self._warned_fs = form.fs
+        self._warning_due_s = -math.inf
+
+    def feed(self, data: bytes, at_s: float) -> list[Message]:
+        """Take what arrived at `at_s`. Call it with no bytes a few times a second in a silence."""
+        messages: list[Message] = []
+        batch = self._parser.feed(data) if data else self._nothing()
+        self.samples_received += len(batch)
+        if self._parser.format != self._format:
+            self._begin()
+        if len(batch) and not self._opened:
+            self._opened = True
+            messages.append(Opened(self._subject, self._format))
+        if self._parser.remark:
+            messages.append(Notice(self._subject, "format", self._parser.remark))
+            self._parser.remark = None
+        for ready in self._outages.push(batch, at_s):
+            messages += self._deliver(self._repair(ready))
+        if len(batch) and not self._outages.holding:
+            messages += self._follow_rate(batch, at_s)
+        if at_s >= self._damage_due_s and (notices := self._tell_damage()):
+            messages += notices
+            self._damage_due_s = at_s + _REPEAT_S
+        return messages
+
+    def interrupt(self) -> list[Message]:
+        """The link broke. The gap follows when samples do, since only then is its size known."""
+        self._parser.reset()
+        batches = [self._repair(batch) for batch in self._outages.interrupt()]
+        if self._glitches is not None:
+            batches.append(self._glitches.flush())
+        return [message for batch in batches for message in self._deliver(batch)]
+
+    def _nothing(self) -> Batch:
+        return Batch(np.empty((0, len(self._format.leads))), np.empty(0, np.int64))
+
+    def _repair(self, batch: Batch) -> Batch:
+        if self._glitches is None:
+            return batch
+        repaired = self._glitches.repaired
+        batch = self._glitches.push(batch)
+        self._parser.damaged += self._glitches.repaired - repaired
+        return batch
+
+    def _deliver(self, batch: Batch) -> list[Message]:
+        messages: list[Message] = []
+        start = 0
+        for row in [*np.flatnonzero(batch.lost).tolist(), len(batch)]:
+            if row > start:
+                messages.append(Samples(self._subject, batch.values[start:row]))
+            if row < len(batch):
+                messages.append(Gap(self._subject, int(batch.lost[row])))
+            start = row
+        return messages
+
+    def _measured_fs(self, batch: Batch, at_s: float) -> float | None:
+        if self._parser.has_clock:
+            return self._parser.measured_fs
+        if self._speed != 1:
+            return None  # a simulator keeps only roughly to its speed
+        # A sketch without a timer runs at another rate while it prints "lead off".
+        if self._outages.sized != self._outages_seen or np.isnan(batch.values[-1]).all():
+            self._outages_seen = self._outages.sized
+            self._meter.restart()
+        self._meter.add(self._outages.position, at_s)
+        return self._meter.fs
+
+    def _follow_rate(self, batch: Batch, at_s: float) -> list[Message]:
+        fs, stated = self._measured_fs(batch, at_s), self._format.fs
+        if fs is None or fs == self._outages.fs:
+            return []
+        if abs(fs / stated - 1) > _LARGEST_CORRECTION:
+            # A recording played fast looks just the same, so this is the user's to settle.
+            if at_s < self._warning_due_s:
+                return []
+            self._warning_due_s = at_s + _REPEAT_S
+            return [
+                self._mismatch(
+                    fs,
+                    "That is too far off to correct, so every interval and heart rate is wrong: "
+                    "correct fs= or protocol= in the URL. If a recording is being played at "
+                    f"another speed, nothing is wrong: add speed={fs / stated:.2g}.",
+                )
+            ]
+        self._outages.fs = fs
+        messages: list[Message] = [RateMeasured(self._subject, fs)]
+        if abs(fs / self._warned_fs - 1) > _WORTH_A_WARNING:
+            self._warned_fs = fs
+            messages.append(self._mismatch(fs, "The measured rate is used from here on."))
+        return messages
+
+    def _mismatch(self, fs: float, outcome: str) -> Notice:
+        found = f"Samples come at {fs:.1f} Hz; the stated rate is {self._format.fs:g} Hz."
+        return Notice(self._subject, "rate_mismatch", f"{found} {outcome}")
+
+    def _tell_damage(self) -> list[Message]:
+        count, self._damage_told = self._parser.damaged - self._damage_told, self._parser.damaged
+        if not count:
+            return []
+        return [Notice(self._subject, "dropped", f"{count} damaged frame(s) were set aside.")]

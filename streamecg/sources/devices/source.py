@@ -1,0 +1,107 @@
+"""A source that keeps one device streaming, whatever happens to its link."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+from abc import abstractmethod
+from collections.abc import AsyncGenerator
+
+from streamecg.names import check_subject, subject_from_text
+from streamecg.sources.backoff import Backoff
+from streamecg.sources.base import Message, Notice, Source
+from streamecg.sources.devices.link import Link, LinkError, host_time_s
+from streamecg.sources.devices.reception import Reception
+from streamecg.sources.protocols.base import Protocol
+
+_TICK_S = 0.25
+_PATIENCE_S, _LONGEST_PATIENCE_S = 6.0, 60.0
+_PROVEN_S = 2.0
+_STOP_S = 2.0
+
+
+class DeviceSource(Source):
+    """A subclass opens the link. A silent one is closed and opened again, like a broken one."""
+
+    subject: str
+
+    def __init__(self, protocol: Protocol, subject: str | None, device_name: str) -> None:
+        subject = protocol.subject if subject is None else subject
+        self.subject = subject_from_text(device_name) if subject is None else subject
+        check_subject(self.subject)
+        self._protocol = protocol
+        self._boot_patience_s = _PATIENCE_S
+        self._complaint: str | None = None
+
+    @abstractmethod
+    def _connect(self) -> contextlib.AbstractAsyncContextManager[Link]:
+        """Open the link, or raise `LinkError`."""
+
+    @abstractmethod
+    def _explain_silence(self, link: Link, heard: bool) -> str:
+        """Why an open link may give no samples; `heard` is whether it gave any bytes."""
+
+    async def messages(self) -> AsyncGenerator[Message, None]:
+        reception = Reception(self.subject, self._protocol.parser(), self._protocol.speed)
+        backoff = Backoff()
+        self._complaint = None
+        while True:
+            try:
+                async with (
+                    self._connect() as link,
+                    contextlib.aclosing(self._stream(link, reception, backoff)) as stream,
+                ):
+                    async for message in stream:
+                        yield message
+            except LinkError as error:
+                for message in reception.interrupt():
+                    yield message
+                if str(error) != self._complaint:
+                    self._complaint = str(error)
+                    yield Notice(self.subject, "lost", f"{error} Retrying.")
+            await backoff.wait()
+
+    async def _stream(
+        self, link: Link, reception: Reception, backoff: Backoff
+    ) -> AsyncGenerator[Message, None]:
+        try:
+            await self._protocol.start(link)
+            connected_at_s: float | None = None
+            previous_s, quiet_s, heard = host_time_s(), 0.0, False
+            while True:
+                data, at_s = await link.read(_TICK_S)
+                received = reception.samples_received
+                messages = reception.feed(data, at_s)
+                if reception.samples_received > received:
+                    if connected_at_s is None:
+                        connected_at_s, self._complaint = at_s, None
+                        detail = f"{self._protocol.title} on {link.name}"
+                        yield Notice(self.subject, "connected", detail)
+                    elif at_s - connected_at_s > _PROVEN_S:
+                        backoff.reset()
+                    quiet_s, heard = 0.0, False
+                else:
+                    # Time in which this process did not run is not the device's silence.
+                    quiet_s += min(max(0.0, at_s - previous_s), 2 * _TICK_S)
+                    heard = heard or bool(data)
+                previous_s = at_s
+                for message in [*messages, *self._link_notices(link)]:
+                    yield message
+                if quiet_s > (self._boot_patience_s if connected_at_s is None else _PATIENCE_S):
+                    if connected_at_s is None:
+                        # Opening the port may reboot the board: a slow one must get to finish.
+                        self._boot_patience_s = min(2 * self._boot_patience_s, _LONGEST_PATIENCE_S)
+                    raise LinkError(self._explain_silence(link, heard))
+        finally:
+            with contextlib.suppress(LinkError, TimeoutError):
+                async with asyncio.timeout(_STOP_S):
+                    await self._protocol.stop(link)
+
+    def _link_notices(self, link: Link) -> list[Notice]:
+        if link.overflowed:
+            detail = f"{link.overflowed} packet(s) came faster than they could be analysed."
+            link.notices.append(("dropped", detail))
+            link.overflowed = 0
+        notices = [Notice(self.subject, state, detail) for state, detail in link.notices]
+        link.notices.clear()
+        return notices

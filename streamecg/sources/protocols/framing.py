@@ -1,0 +1,117 @@
+"""Frames of one size in a stream of bytes: finding them, and counting those that are missing."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from streamecg.sources.base import StreamFormat
+from streamecg.sources.protocols.base import Parser
+
+Rows: TypeAlias = Sequence[Sequence[float]]
+
+
+class CountingParser(Parser):
+    """Turns the jumps of a frame counter into losses."""
+
+    samples_per_frame = 1
+
+    def __init__(self, form: StreamFormat) -> None:
+        super().__init__(form)
+        self.reset()
+
+    def reset(self) -> None:
+        super().reset()
+        self._start_counting()
+
+    def _start_counting(self) -> None:
+        self._last: int | None = None
+        self._doubted: tuple[int, Rows] | None = None
+
+    def _sequence(self, counter: int, rows: Rows, counter_range: int) -> None:
+        """Believe a jump once the next frame carries on from it: the counter may be damaged."""
+        if self._last is None or not counter_range:
+            self._accept(counter, rows, 0)
+            return
+        if self._doubted is not None:
+            (doubted, its_rows), self._doubted = self._doubted, None
+            jump = (doubted - self._last) % counter_range
+            onward = (counter - doubted) % counter_range
+            if jump and 1 <= onward <= 4 and jump + onward < counter_range:
+                self._accept(doubted, its_rows, jump - 1)
+            else:
+                self.damaged += 1
+        step = (counter - self._last) % counter_range
+        if step == 1 or (step and self.has_checksum):
+            self._accept(counter, rows, step - 1)
+        else:
+            self._doubted = counter, rows
+
+    def _accept(self, counter: int, rows: Rows, frames_lost: int) -> None:
+        self._last = counter
+        self._missing += frames_lost * self.samples_per_frame
+        for row in rows:
+            self._keep(row)
+
+
+class FrameParser(CountingParser):
+    """A subclass says what a frame looks like; this finds the frames, also after garbage."""
+
+    size: int
+    counter_range = 0  # 0 where frames are not numbered
+    frames_to_lock = 1  # how many in a row it takes to rule out chance
+
+    def __init__(self, form: StreamFormat) -> None:
+        super().__init__(form)
+        self.wrap = self.counter_range * self.samples_per_frame
+
+    @abstractmethod
+    def _is_frame(self, frame: bytes) -> bool: ...
+
+    @abstractmethod
+    def _decode(self, frame: bytes) -> Rows: ...
+
+    def _counter(self, frame: bytes) -> int:
+        return 0
+
+    def reset(self) -> None:
+        super().reset()
+        self._buffer = b""
+        self._locked = False
+        self._skipped = 0
+
+    def _parse(self, data: bytes) -> None:
+        buffer, size, at = self._buffer + data, self.size, 0
+        while len(buffer) - at >= size * (1 if self._locked else self.frames_to_lock):
+            frame = buffer[at : at + size]
+            self._locked = self._is_frame(frame) and (self._locked or self._runs_on(buffer, at))
+            if self._locked:
+                self._count_skipped()
+                self._take(frame)
+            else:
+                self._skipped += 1
+            at += size if self._locked else 1
+        self._buffer = buffer[at:]
+
+    def _runs_on(self, buffer: bytes, at: int) -> bool:
+        first = self._counter(buffer[at : at + self.size])
+        for ahead in range(1, self.frames_to_lock):
+            frame = buffer[at + ahead * self.size : at + (ahead + 1) * self.size]
+            if not self._is_frame(frame):
+                return False
+            if (self._counter(frame) - first) % self.counter_range != ahead:
+                return False
+        return True
+
+    def _count_skipped(self) -> None:
+        # Whatever precedes the first frame is boot text, or the end of a frame joined late.
+        if self._skipped and self._last is not None:
+            frames = round(self._skipped / self.size)
+            self.damaged += max(1, frames)
+            if not self.counter_range:
+                self._missing += frames * self.samples_per_frame
+        self._skipped = 0
+
+    def _take(self, frame: bytes) -> None:
+        self._sequence(self._counter(frame), self._decode(frame), self.counter_range)
