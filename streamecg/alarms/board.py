@@ -5,7 +5,7 @@
       └───────────────────┴────── no finding for `release_s` ───────┤
       └──acknowledged── latched ◀── the same, if of high priority and unacknowledged
 
-A finding that lapses for less than `release_s` neither restarts the delay nor clears the alarm.
+A finding that lapses for no more than `release_s` neither restarts the delay nor clears the alarm.
 A covered alarm waits while a graver one is active. One that was already raised stays until its
 own condition ends, because that is what `cleared` tells a consumer.
 """
@@ -64,6 +64,7 @@ RULES: dict[AlarmKind, Rule] = {  # gravest first
     "noisy_signal": Rule("medium", 0, 2, ("no_data", "lead_off")),
     "overload": Rule("medium", 0, 0),
 }
+_EQUIPMENT = ("no_data", "lead_off", "noisy_signal", "overload")
 _GRAVITY = {kind: rank for rank, kind in enumerate(RULES)}
 _SLACK_S = 0.05  # seconds of signal are whole only to within a sample
 
@@ -99,13 +100,24 @@ class Board:
         if not (findings or self._last_found_s):
             return
         for kind, last_s in tuple(self._last_found_s.items()):
-            if kind not in findings and now_s - last_s + _SLACK_S >= RULES[kind].release_s:
-                self.drop(kind, "ended", events)
-        for kind in sorted(findings, key=_GRAVITY.__getitem__):
-            self.find(kind, findings[kind], now_s, events)
+            if kind not in findings and now_s - last_s > RULES[kind].release_s + _SLACK_S:
+                self.drop(kind, "no longer found", events)
+        self.find_all(findings, now_s, events)
 
-    def find(self, kind: AlarmKind, finding: Finding, now_s: float, events: list[AnyEvent]) -> None:
-        """Note one finding, and raise its alarm if that is due."""
+    def find_all(self, findings: Findings, now_s: float, events: list[AnyEvent]) -> None:
+        """Raise the alarms that are due, gravest first, so that they cover the others."""
+        for kind in sorted(findings, key=_GRAVITY.__getitem__):
+            self._find(kind, findings[kind], now_s, events)
+
+    def set_limits(self, limits: AlarmLimits, events: list[AnyEvent]) -> None:
+        self.limits = limits
+        for kind in RULES:
+            if kind in limits.disabled:
+                self.drop(kind, "switched off", events)
+
+    def _find(
+        self, kind: AlarmKind, finding: Finding, now_s: float, events: list[AnyEvent]
+    ) -> None:
         if kind in self.limits.disabled:
             return
         self._last_found_s[kind] = now_s
@@ -146,10 +158,10 @@ class Board:
                 self._latched[kind] = alarm
             events.append(alarm)
 
-    def hold(self, kinds: tuple[AlarmKind, ...], now_s: float) -> None:
-        """Keep the active alarms among `kinds` from lapsing, while they cannot be judged."""
+    def hold(self, now_s: float, *, lead_off_too: bool) -> None:
+        """Keep active alarms from lapsing while the rhythm is unknown: nothing says they ended."""
         for kind in self.active:
-            if kind in kinds:
+            if kind not in _EQUIPMENT or (kind == "lead_off" and lead_off_too):
                 self._last_found_s[kind] = now_s
 
     def acknowledge(self, kind: str | None, events: list[AnyEvent]) -> None:

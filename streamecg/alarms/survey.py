@@ -8,6 +8,7 @@ from streamecg.alarms.waveform import (
     DEAD_S,
     FIBRILLATION,
     HEIGHT,
+    HUM_RISE,
     LONGEST_DEAD_S,
     LOST_SHARE,
     MISSING_SHARE,
@@ -18,40 +19,53 @@ from streamecg.alarms.waveform import (
     VENTRICULAR,
 )
 
-OFF_AFTER_S = 2.0  # longer than a coarse converter stays constant between slow beats
+_OFF_AFTER_S = 2.0  # longer than a coarse converter stays constant between slow beats
 _HIDES_A_BEAT_S = 0.4
 _TOLERABLE_HOLES = 0.2
+_NEW_HUM = 4.0
 
 
 class Survey:
     """Each lead counts as far as it is clean, so a clean one overrules a noisy one."""
 
-    def __init__(self, lead_count: int) -> None:
+    def __init__(self, lead_count: int, hum_means_off: bool) -> None:
         self.lead_quality = np.ones(lead_count, np.float32)
         self.readings: list[list[float]] = []
         self.quality = 1.0  # of the best lead
         self.fibrillation = 0.0
         self.ventricular = 0.0
         self.standstill = 0.0
-        self.off = False  # no lead has signal
+        self.off = False  # no lead has had signal for most of this second
+        self.long_off = False  # nor for longer
+        self.off_leads = 0  # a bit for each lead of which that is true
+        self.flat = False  # every lead is constant just now, and may turn out to be off
         self.interrupted = False  # a beat could have passed unseen in every lead
         self.lost = False  # samples did not arrive
         self.missing = False  # samples arrived, marked as having no signal
+        self._hum_means_off = hum_means_off  # unless the device would have said so
 
     def update(self, readings: list[list[float]]) -> None:
         self.readings = readings
         best = fibrillation = ventricular = standstill = 0.0
         weights = active_weights = 1e-9
-        off = interrupted = True
+        off = interrupted = flat = True
+        off_leads, missing = 0, False
         for lead, reading in enumerate(readings):
             holes = reading[MISSING_SHARE]
-            if holes > _TOLERABLE_HOLES or reading[DEAD_S] >= OFF_AFTER_S:
+            quiet = reading[HEIGHT] < reading[QUIET_HEIGHT]
+            humming = reading[HUM_RISE] > _NEW_HUM and self._hum_means_off
+            hum_alone = humming and (quiet or reading[STANDSTILL] > 0.5)
+            long_off = reading[DEAD_S] >= _OFF_AFTER_S or hum_alone
+            missing = missing or holes > 0
+            if long_off or holes > _TOLERABLE_HOLES:
+                off_leads |= long_off << lead
                 self.lead_quality[lead] = 0.0
                 continue
             off = False
-            if not holes and reading[LONGEST_DEAD_S] < _HIDES_A_BEAT_S:
+            if reading[DEAD_S] < _HIDES_A_BEAT_S:
+                flat = False
+            if not (holes or humming) and reading[LONGEST_DEAD_S] < _HIDES_A_BEAT_S:
                 interrupted = False
-            quiet = reading[HEIGHT] < reading[QUIET_HEIGHT]
             quality = 1.0 if quiet else 1.0 - reading[NOISE]
             self.lead_quality[lead] = quality
             best = max(best, quality)
@@ -68,4 +82,5 @@ class Survey:
         self.ventricular = ventricular / active_weights
         self.standstill = standstill / weights
         self.lost = readings[0][LOST_SHARE] > 0
-        self.missing = off and not self.lost and any(r[MISSING_SHARE] for r in readings)
+        self.missing, self.flat = missing and interrupted, flat
+        self.off_leads, self.long_off = off_leads, off_leads + 1 == 1 << len(readings)

@@ -2,31 +2,34 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
 from numpy.typing import NDArray
 
+from streamecg.alarms.arrest import Fibrillation, Silence
 from streamecg.alarms.atrial import Atria
-from streamecg.alarms.board import Board, Finding, Findings
+from streamecg.alarms.board import Board, Findings
+from streamecg.alarms.equipment import Equipment
 from streamecg.alarms.limits import AlarmLimits
 from streamecg.alarms.rates import Rates
 from streamecg.alarms.survey import Survey
 from streamecg.alarms.trends import Trends
 from streamecg.alarms.ventricular import Ectopy
 from streamecg.alarms.waveform import Reader
-from streamecg.compute.ring import Ring
+from streamecg.compute.ring import RATE_HZ, Ring
+from streamecg.errors import InputError
 from streamecg.events import Alarm, AnyEvent, Beat, Vitals
 from streamecg.timeline import Timeline
 
 _ST_PASSBAND_HZ = 0.05
-_QRS_DELAY_S = 0.45
-_BEAT_DELAY_S = 0.8
-_TELL_AFTER_S = 6.0
+_SURE_BEAT = 0.9
+_CLEAN_BEAT = 0.5
 
 
 class Watch:
+    """Gathers beats as they come, and judges them once a second, together with the waveform."""
+
     def __init__(
         self,
         timeline: Timeline,
@@ -41,16 +44,17 @@ class Watch:
     ) -> None:
         self.fibrillating = False
         self._timeline = timeline
-        self._board = Board(timeline, limits)
+        self._board = Board(timeline, _checked(limits))
         self._reader = Reader(ring, weights, calibrated)
-        self._survey = Survey(len(leads))
+        self._survey = Survey(len(leads), hum_means_off=not reports_lead_off)
         self.lead_quality = self._survey.lead_quality
+        self._fibrillation, self._silence = Fibrillation(), Silence()
         self._rates, self._ectopy, self._atria = Rates(), Ectopy(), Atria()
         self._trends = Trends(calibrated and (highpass_hz or 0) <= _ST_PASSBAND_HZ)
-        self._reported: Findings = {}
-        self._qrs_s = self._beat_s = -math.inf
-        self._interrupted_s = self._informed_s = 0.0
+        self._equipment = Equipment(timeline, leads)
         self._was_ventricular = False
+        self._interval_ended_s = 0.0
+        self._confidence = 0.0  # the detector's, over the last few beats
 
     @property
     def limits(self) -> AlarmLimits:
@@ -65,7 +69,7 @@ class Watch:
         return self._board.pause_left_s
 
     def qrs(self, t_s: float) -> None:
-        self._qrs_s = t_s
+        self._silence.qrs_s = t_s
 
     def beat(
         self,
@@ -75,57 +79,57 @@ class Watch:
         ventricular_probability: float,
         events: list[AnyEvent],
     ) -> None:
-        self._beat_s = beat.t
-        rr, ventricular = beat.intervals_ms.rr, beat.label == "V"
-        clean = self._survey.quality > 0.5
-        self._ectopy.add(beat.t, ventricular, clean, self._board.limits)
-        if rr is not None and clean:
-            self._rates.intervals_s.appendleft(rr / 1000)
-            if not (ventricular or self._was_ventricular):
-                self._atria.add(rr / 1000, p_probability)
-        if beat.label == "N" and clean:
+        self._silence.beat_s = t_s = beat.t
+        self._confidence += 0.3 * (confidence - self._confidence)
+        rr_ms, label = beat.intervals_ms.rr, beat.label
+        clean = beat.quality > _CLEAN_BEAT and self._survey.quality > 0.5
+        ventricular = ventricular_probability > 0.5
+        self._ectopy.add(t_s, rr_ms is not None, ventricular_probability, clean and label == "V")
+        if rr_ms is not None:
+            rr_s = rr_ms / 1000
+            self._rates.intervals_s.appendleft(rr_s)
+            self._interval_ended_s = t_s
+            if rr_s >= self._board.limits.pause_s:
+                self._silence.end(t_s, rr_s)
+            elif clean and not (ventricular or self._was_ventricular):
+                self._atria.add(t_s, rr_s, p_probability)
+        if clean and label == "N":
             self._trends.beats.append(beat)
         self._was_ventricular = ventricular
 
     def second(self, written: int, lead: int, events: list[AnyEvent]) -> None:
-        timeline, survey, board = self._timeline, self._survey, self._board
-        now_s, limits = timeline.seconds(timeline.samples_seen), board.limits
+        timeline, survey, trends = self._timeline, self._survey, self._trends
+        now_s = timeline.seconds(timeline.samples_seen)
         survey.update(self._reader.read(written))
-        findings = dict(self._reported)
-        if survey.interrupted:
-            self._interrupted_s = now_s
-        last_s = self._qrs_s if now_s - self._qrs_s < _BEAT_DELAY_S else self._beat_s
-        silence_s = now_s - _QRS_DELAY_S - max(last_s, self._interrupted_s)
-        bpm = None
-        if silence_s >= limits.asystole_s:
-            findings["asystole"] = Finding("Asystole", silence_s, limits.asystole_s)
-            self._rates.intervals_s.clear()
-            bpm = 0.0
-        elif survey.off or survey.quality < 0.5:
-            self._rates.intervals_s.clear()
+        findings = self._equipment.reported.copy()
+        self._fibrillation.find(survey, findings)
+        self.fibrillating = self._fibrillation.present
+        bpm = self._judge_rhythm(now_s, False, findings)
+        intervals = trends.intervals(now_s, bpm)
+        trends.find(self._board.limits, self._board.active, findings)
+        if bpm is not None or "ventricular_fibrillation" in findings or "pause" in findings:
+            self._equipment.know()
         else:
-            if silence_s >= limits.pause_s:
-                findings["pause"] = Finding("Pause", silence_s, limits.pause_s)
-            if bpm := self._rates.heart_rate_bpm():
-                self._rates.find(bpm, limits, board.active, findings)
-                if self._atria.finding:
-                    findings["atrial_fibrillation"] = self._atria.finding
-        self._ectopy.find(now_s, survey, limits, findings)
-        intervals = self._trends.intervals(now_s, bpm)
-        self._trends.find(limits, board.active, findings)
-        if bpm is not None:
-            self._informed_s = now_s
-        elif survey.off and not survey.lost:
-            findings["lead_off"] = Finding("Lead off")
-        elif now_s - self._informed_s > _TELL_AFTER_S:
-            findings["no_data" if survey.lost else "noisy_signal"] = Finding("Cannot analyse")
-        rate = bpm and round(bpm, 1)
-        quality = round(survey.quality, 2)
-        events.append(Vitals(*timeline.stamp_now(), rate, intervals, self._trends.st_mv, quality))
-        board.settle(findings, now_s, events)
+            self._equipment.find(survey, now_s - self._silence.beat_s, findings)
+            self._board.hold(now_s, lead_off_too=survey.off)
+        rate, quality = bpm and round(bpm, 1), round(survey.quality, 2)
+        events.append(Vitals(*timeline.stamp_now(), rate, intervals, trends.st_mv, quality))
+        if len(survey.lead_quality) > 1:
+            self._equipment.tell_of_leads(survey, events)
+        self._board.settle(findings, now_s, events)
 
     def finish(self, written: int, lead: int, events: list[AnyEvent]) -> None:
-        """Judge what came after the last whole second."""
+        """Raise what the stream's last beats and its last part of a second call for."""
+        if written < RATE_HZ:
+            return
+        now_s = self._timeline.seconds(self._timeline.samples_seen)
+        findings: Findings = {}
+        if written % RATE_HZ:
+            self._survey.update(self._reader.read(written))
+            if written % RATE_HZ > RATE_HZ // 2:
+                self._fibrillation.find(self._survey, findings)
+        self._judge_rhythm(now_s, True, findings)
+        self._board.find_all(findings, now_s, events)
 
     def acknowledge(self, kind: str | None = None) -> list[AnyEvent]:
         events: list[AnyEvent] = []
@@ -135,21 +139,57 @@ class Watch:
     def pause(self, duration_s: float) -> list[AnyEvent]:
         events: list[AnyEvent] = []
         self._board.pause(duration_s, events)
+        self._end_pause_without_data(events)
         return events
 
     def set_limits(self, limits: AlarmLimits) -> list[AnyEvent]:
-        self._board.limits = limits
-        return []
+        events: list[AnyEvent] = []
+        self._board.set_limits(_checked(limits), events)
+        return events
 
     def report_equipment(
         self, kind: Literal["no_data", "overload"], message: str | None
     ) -> list[AnyEvent]:
+        if kind not in ("no_data", "overload"):
+            raise InputError(f"Only no_data and overload can be reported, not {kind!r}")
         events: list[AnyEvent] = []
-        if message is None:
-            self._reported.pop(kind, None)
-            self._board.drop(kind, "ended", events)
-        else:
-            self._reported[kind] = finding = Finding(message)
+        was_reported = kind in self._equipment.reported
+        self._equipment.report(kind, message)
+        if message is not None:
             now_s = self._timeline.seconds(self._timeline.samples_seen)
-            self._board.find(kind, finding, now_s, events)
+            self._board.find_all(self._equipment.reported, now_s, events)
+            self._end_pause_without_data(events)
+        elif was_reported:
+            self._board.drop(kind, "over", events)
         return events
+
+    def _end_pause_without_data(self, events: list[AnyEvent]) -> None:
+        # A pause is timed by the samples, so without any it would never run out.
+        if "no_data" in self._equipment.reported:
+            self._board.resume("Alarms cannot stay paused while no data arrives", events)
+
+    def _judge_rhythm(self, now_s: float, final: bool, findings: Findings) -> float | None:
+        """Add the findings that rest on beats, and return the heart rate if it is known."""
+        survey, rates, silence = self._survey, self._rates, self._silence
+        limits, active = self._board.limits, self._board.active
+        silence.find(now_s, final, survey, limits, findings)
+        if self._fibrillation.present or survey.long_off:
+            rates.intervals_s.clear()
+            return None
+        if "asystole" in findings and silence.length_s >= limits.asystole_s:
+            return 0.0
+        self._ectopy.find(now_s, survey, limits, findings)
+        unreadable = survey.quality < 0.5 and self._confidence < _SURE_BEAT and not survey.off
+        if unreadable or now_s - self._interval_ended_s > limits.asystole_s + 1:
+            rates.intervals_s.clear()
+        bpm = None if survey.off else rates.heart_rate_bpm()
+        if bpm is not None:
+            rates.find(bpm, limits, active, findings)
+            self._atria.find(now_s, findings)
+        return bpm
+
+
+def _checked(limits: AlarmLimits) -> AlarmLimits:
+    if not isinstance(limits, AlarmLimits):
+        raise InputError(f"limits must be an AlarmLimits, not {type(limits).__name__}")
+    return limits

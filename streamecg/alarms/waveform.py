@@ -41,7 +41,9 @@ LONGEST_DEAD_S = 7  # the most that this reached in the last second
 MISSING_SHARE = 8  # of the last second
 LOST_SHARE = 9
 QUIET_HEIGHT = 10  # anything smaller than this is a quiet baseline
-_COLUMNS = 11
+HUM_RISE = 11  # the mains hum, over what came with clean beats; 0 if it is too small to matter
+_USUAL_HUM = 12
+_COLUMNS = 13
 VERDICTS = 5
 
 QUIET_MV = 0.1
@@ -83,8 +85,8 @@ class Reader:
     def read(self, written: int) -> list[list[float]]:
         ring = self._ring
         _read_leads(
-            ring.signal, ring.flags, written, self._calibrated, self._weights, self._arena,
-            self._scratch, self._readings,
+            ring.signal, ring.flags, ring.mains, written, self._calibrated, self._weights,
+            self._arena, self._scratch, self._readings,
         )  # fmt: skip
         readings: list[list[float]] = self._readings.tolist()
         return readings
@@ -142,9 +144,16 @@ def _count_holes(flags: Bytes, written: int, reading: Floats) -> None:
 
 
 @kernel
+def _follow(usual: float, latest: float) -> float:
+    """A running mean that rises by a fifth at most, so that a fault does not become usual."""
+    return usual + 0.1 * (min(latest, 3 * usual) - usual) if usual else latest
+
+
+@kernel
 def _read_leads(
     signal: Singles,
     flags: Bytes,
+    mains: Singles,
     written: int,
     calibrated: bool,
     weights: Singles,
@@ -164,8 +173,13 @@ def _read_leads(
         run_network(_PLAN, weights, arena)
         for column in range(VERDICTS):
             reading[column] = sigmoid(arena[_VERDICT + column])
+        hum = mains[lead]
         doubt = max(reading[NOISE], reading[NOISE_BEFORE], reading[STANDSTILL])
-        if not calibrated and max(doubt, reading[FIBRILLATION]) < 0.2:
+        if max(doubt, reading[FIBRILLATION]) < 0.2 and written >= WINDOW:
             # Only clean beats set the scale, so it cannot sink until noise looks like signal.
-            wanted, quiet = _QUIET_SHARE * reading[HEIGHT], reading[QUIET_HEIGHT]
-            reading[QUIET_HEIGHT] += 0.1 * (min(wanted, 2 * quiet) - quiet) if quiet else wanted
+            reading[_USUAL_HUM] = _follow(reading[_USUAL_HUM], hum)
+            if not calibrated:
+                wanted = _QUIET_SHARE * reading[HEIGHT]
+                reading[QUIET_HEIGHT] = _follow(reading[QUIET_HEIGHT], wanted)
+        loud = hum > (reading[QUIET_HEIGHT] or reading[HEIGHT])
+        reading[HUM_RISE] = hum / (reading[_USUAL_HUM] + 1e-12) if loud else 0.0

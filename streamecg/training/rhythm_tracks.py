@@ -1,0 +1,189 @@
+"""Recordings as tracks: a signal, and what is known about each of its samples."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import wfdb
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import uniform_filter1d
+
+from streamecg.arrays import Integers, Singles
+from streamecg.compute.ring import RATE_HZ
+from streamecg.training.corpus import Corpus, read_conditioned
+
+# The rows of `Track.marks`. Each holds 1, 0, or NaN where it is not known.
+FIBRILLATING, VENTRICULAR, NOISY, STILL = range(4)
+UNKNOWN = np.nan
+_BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ")
+_FLUTTER_FROM_HZ = 3.2  # faster ventricular tachycardia cannot be told from flutter
+
+
+@dataclass
+class Track:
+    signal: Singles  # (leads, n)
+    marks: Singles  # (4, n)
+
+    @classmethod
+    def plain(cls, signal: Singles) -> Track:
+        """An organised, clean rhythm that is not ventricular."""
+        signal = np.atleast_2d(signal)
+        return cls(signal, np.zeros((4, signal.shape[1]), np.float32))
+
+    def part(self, start: int, stop: int) -> Track:
+        span = slice(max(0, start), stop)
+        return Track(self.signal[:, span], self.marks[:, span])
+
+
+@dataclass
+class Shelf:
+    """One fold's material. Each list has one entry for each record, which evens out patients."""
+
+    tracks: defaultdict[str, list[list[Track]]] = field(default_factory=lambda: defaultdict(list))
+
+    def add(self, kind: str, tracks: list[Track]) -> None:
+        if tracks := [track for track in tracks if track.signal.size]:
+            self.tracks[kind].append(tracks)
+
+    def pick(self, kind: str, random: np.random.Generator) -> Track | None:
+        if not (records := self.tracks[kind]):
+            return None
+        tracks = records[random.integers(len(records))]
+        return tracks[random.integers(len(tracks))]
+
+
+def read_shelves(corpus: Corpus) -> dict[int, Shelf]:
+    shelves: defaultdict[int, Shelf] = defaultdict(Shelf)
+    readers = {
+        "mitdb": _read_holter,
+        "vfdb": _read_arrest,
+        "challenge2015": _read_alarm,
+        "qtdb": _read_ordinary,
+        "ludb": _read_ordinary,
+    }
+    for database, read in readers.items():
+        for path, fold in corpus.records(database):
+            read(path, shelves[fold])
+    return dict(shelves)
+
+
+def in_band(signal: Singles) -> Singles:
+    """About 2 to 30 Hz, where artefact can pass for beats."""
+    band: Singles = uniform_filter1d(signal, 4) - uniform_filter1d(signal, 75)
+    return band
+
+
+def _episodes(notes: wfdb.Annotation, fs: float, length: int) -> Iterator[tuple[str, int, int]]:
+    changes = [
+        (note.strip("\0 ")[1:], round(at * RATE_HZ / fs))
+        for note, at in zip(notes.aux_note, notes.sample, strict=True)
+        if note.startswith("(")
+    ]
+    for (rhythm, start), (_, stop) in zip(changes, [*changes[1:], ("", length)], strict=True):
+        yield rhythm, start, stop
+
+
+def _read_ordinary(path: Path, shelf: Shelf) -> None:
+    signal = read_conditioned(path)[0]
+    if len(signal) > 2:
+        shelf.add("resting", [Track.plain(lead) for lead in signal])
+    else:
+        shelf.add("ordinary", [Track.plain(signal)])
+
+
+def _read_holter(path: Path, shelf: Shelf) -> None:
+    signal, fs = read_conditioned(path)
+    track, notes = Track.plain(signal), wfdb.rdann(str(path), "atr")
+    is_beat = np.isin(notes.symbol, _BEAT_SYMBOLS)
+    beats = np.round(notes.sample[is_beat] * RATE_HZ / fs).astype(np.int64)
+    symbols = np.array(notes.symbol)[is_beat]
+    runs, flutters = [], []
+    for rhythm, start, stop in _episodes(notes, fs, signal.shape[1]):
+        if rhythm == "VFL":
+            track.marks[:NOISY, start:stop] = 1
+            flutters.append(track.part(start - 500, stop + 500))
+        elif rhythm == "VT":
+            is_long = np.count_nonzero((beats >= start) & (beats < stop)) > 3
+            track.marks[VENTRICULAR, start:stop] = 1 if is_long else UNKNOWN
+            runs += [track.part(start - 700, stop + 700)] * bool(is_long)
+    shelf.add("holter", [track])
+    shelf.add("run", runs)
+    shelf.add("fibrillation", flutters)
+    shelf.add("wide beat", _around(track, beats[symbols == "V"], 30, 110))
+    shelf.add("p wave", _around(track, beats[symbols == "N"][::20], 75, -15))
+
+
+def _around(track: Track, beats: Integers, before: int, after: int) -> list[Track]:
+    inside = beats[(beats > before) & (beats < track.signal.shape[1] - after)]
+    return [track.part(at - before, at + after) for at in inside]
+
+
+def _read_arrest(path: Path, shelf: Shelf) -> None:
+    signal, fs = read_conditioned(path)
+    track, found = Track.plain(signal), defaultdict(list)
+    for rhythm, start, stop in _episodes(wfdb.rdann(str(path), "atr"), fs, signal.shape[1]):
+        marks, kind = track.marks[:, start:stop], "holter"
+        if rhythm in ("VF", "VFIB", "VFL"):
+            marks[:NOISY], kind = 1, "fibrillation"
+        elif rhythm == "VT":
+            marks[VENTRICULAR], kind = 1, "tachycardia"
+            spectrum = np.abs(np.fft.rfft(in_band(signal[0, start:stop])))
+            if spectrum.argmax() * RATE_HZ / (stop - start) > _FLUTTER_FROM_HZ:
+                marks[FIBRILLATING] = UNKNOWN
+        elif rhythm in ("NOISE", "ASYS"):  # both hide stretches of fibrillation, and beats
+            marks[:] = UNKNOWN
+            continue
+        elif rhythm in ("HGEA", "VER"):
+            marks[VENTRICULAR] = UNKNOWN
+        # Long episodes count for more, up to a point.
+        found[kind] += [track.part(start - 500, stop + 300)] * min(1 + (stop - start) // 2500, 12)
+    for kind, tracks in found.items():
+        shelf.add(kind, tracks)
+
+
+def _read_alarm(path: Path, shelf: Shelf) -> None:
+    """These records carry one verdict each; where the run or the artefact lies is rule-derived."""
+    alarm, verdict = wfdb.rdheader(str(path)).comments[:2]
+    signal = read_conditioned(path)[0]
+    length = signal.shape[1]
+    if verdict == "True alarm":
+        track = Track.plain(signal)
+        if alarm == "Ventricular_Tachycardia":
+            middle = _most_novel(signal)
+            track.marks[VENTRICULAR, -12 * RATE_HZ :] = UNKNOWN
+            track.marks[VENTRICULAR, middle - 220 : middle + 220] = 1
+            shelf.add("run", [track.part(middle - 850, middle + 850)])
+            shelf.add("ordinary", [track.part(0, length - 12 * RATE_HZ)])
+        elif alarm in ("Bradycardia", "Tachycardia"):
+            track.marks[STILL] = UNKNOWN if alarm == "Bradycardia" else 0
+            shelf.add("ordinary", [track, track.part(length - 12 * RATE_HZ, length)])
+        return
+    tracks, artefacts = [], []
+    for lead in signal:
+        size = np.sqrt(np.maximum(uniform_filter1d(in_band(lead) ** 2, 2 * RATE_HZ), 0))
+        if (usual := np.percentile(size, 20)) < 0.01:
+            continue
+        track = Track.plain(lead)
+        track.marks[NOISY] = np.where(size > 2.5 * usual, 1, UNKNOWN)
+        track.marks[STILL] = UNKNOWN
+        tracks += [track, *[track.part(length - 12 * RATE_HZ, length)] * 2]
+        peaks = np.flatnonzero(size[::RATE_HZ] > 4 * usual) * RATE_HZ
+        artefacts += _around(track, peaks, 650, 650)
+    shelf.add("false alarm", tracks)
+    shelf.add("artefact", artefacts)
+
+
+def _most_novel(signal: Singles) -> int:
+    """The middle of the 1.8 s, in the last ten, that is least like anything earlier."""
+    step, width = 5, 25
+    slow = in_band(signal)[:, ::step]
+    shapes = sliding_window_view(slow, width, axis=1).transpose(1, 0, 2).reshape(-1, 2 * width)
+    shapes = shapes / (np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-6)
+    second = RATE_HZ // step
+    likeness = (shapes[-10 * second :] @ shapes[-40 * second : -12 * second].T).max(axis=1)
+    novelty = uniform_filter1d(np.sqrt(np.maximum(1 - likeness, 0)), 90, mode="constant")
+    return int(len(shapes) - 10 * second + novelty.argmax() + width // 2) * step
