@@ -1,0 +1,165 @@
+"""Keeps the broker's retained alarms true.
+
+A retained alarm belongs to a stream. Once that stream is gone, nobody will ever clear it, so it is
+withdrawn: deleted, and announced if it was standing. It is not published as `cleared`, because
+nothing says that the condition has ended. Several monitors share a prefix, so each claims its
+subjects, and touches only what it claims now or claimed before a restart.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections import deque
+from collections.abc import Collection
+from typing import get_args
+
+import msgspec
+
+from streamecg.events import Alarm, AlarmKind
+from streamecg.mqtt.outbox import Outbox
+from streamecg.mqtt.topics import Claim, Topics
+
+RETURN_WITHIN_S = 30.0  # after a restart; a subject that does not is announced as retired
+_MOST_ENDED = 1000
+_MOST_KNOWN = 100_000
+_ALARM_LEAVES = frozenset(f"alarm/{kind}" for kind in get_args(AlarmKind))
+
+
+def is_standing(alarm: Alarm) -> bool:
+    return alarm.active or (alarm.priority == "high" and not alarm.acknowledged)
+
+
+class RetainedAlarms:
+    def __init__(self, topics: Topics, monitor: str, outbox: Outbox) -> None:
+        self.streams: dict[str, str | None] = {}  # of the subjects that we claim
+        self.news: deque[tuple[str, str, str]] = deque()  # subject, state, detail: to be reported
+        self._topics, self._monitor, self._outbox = topics, monitor, outbox
+        self._ours: dict[str, dict[str, Alarm]] = {}  # by subject and topic
+        self._found: dict[str, dict[str, Alarm | None]] = {}  # the same, for other subjects
+        self._owners: dict[str, str] = {}  # of other subjects
+        self._awaited_until_s: dict[str, float] = {}
+        self._ended: dict[str, None] = {}  # oldest first
+        outbox.on_outdated = self._correct
+
+    def is_foreign(self, subject: str) -> bool:
+        return self._owners.get(subject, self._monitor) != self._monitor
+
+    def claim(self, subject: str, stream: str | None) -> None:
+        """Call at the first event of each stream."""
+        self.streams[subject] = stream
+        for table in (self._owners, self._awaited_until_s, self._ended):
+            table.pop(subject, None)
+        self._withdraw_found(subject)
+        for topic, alarm in list(self._ours.setdefault(subject, {}).items()):
+            if is_standing(alarm):
+                self._withdraw(subject, topic, alarm)
+        payload = msgspec.json.encode(Claim(subject, self._monitor, stream))
+        self._outbox.retain(self._topics.of(subject, "monitor"), payload, lasting=True)
+
+    def state(self, topic: str, alarm: Alarm, payload: bytes) -> None:
+        self._ours[alarm.subject][topic] = alarm
+        self._outbox.retain(topic, payload, lasting=True)
+
+    def end(self, subject: str) -> None:
+        """The subject was retired or discharged. Its standing alarms stay until acknowledged."""
+        self._ended[subject] = None
+
+    def wipe(self, subject: str) -> None:
+        for topic in [*self._ours.get(subject, ()), *self._found.pop(subject, ())]:
+            self._withdraw(subject, topic, None)
+
+    def acknowledge_ended(self, subject: str, kind: str | None, alarm_id: str | None) -> int:
+        """Withdraw alarms that no analyzer is left to acknowledge, and return how many."""
+        chosen = [
+            topic
+            for topic, alarm in self._ours.get(subject, {}).items()
+            if kind in (None, alarm.kind) and alarm_id in (None, alarm.id)
+        ]
+        for topic in chosen:
+            self._withdraw(subject, topic, None)
+        return len(chosen)
+
+    def tidy(self, subjects: Collection[str]) -> None:
+        """Let go of those who have left the ward, whose present `subjects` are given."""
+        for subject in list(self._ended):
+            if subject in subjects:
+                continue
+            crowded = len(self._ended) > _MOST_ENDED
+            if crowded or not any(map(is_standing, self._ours[subject].values())):
+                for topic, alarm in list(self._ours[subject].items()):
+                    self._withdraw(subject, topic, alarm)
+                del self.streams[subject], self._ours[subject], self._ended[subject]
+                self._outbox.retain(self._topics.of(subject, "monitor"), b"")
+        now_s = time.monotonic()
+        for subject, until_s in list(self._awaited_until_s.items()):
+            if now_s > until_s and self._outbox.connected:
+                del self._awaited_until_s[subject]
+                self._owners.pop(subject, None)
+                self._outbox.retain(self._topics.of(subject, "monitor"), b"")
+                detail = f"Not heard from since {self._monitor} restarted; no longer monitored"
+                self.news.append((subject, "retired", detail))
+
+    def hear_alarm(self, subject: str, leaf: str, payload: bytes, retained: bool) -> None:
+        if leaf not in _ALARM_LEAVES:
+            return
+        topic = self._topics.of(subject, leaf)
+        ours = self._ours.get(subject)
+        if ours is not None and topic in ours:
+            if not payload and is_standing(ours[topic]):  # someone else has deleted it
+                self._outbox.restate(topic)
+        elif not payload:
+            self._found.get(subject, {}).pop(topic, None)
+            if not self._found.get(subject, True):
+                del self._found[subject]
+        elif (retained or ours is None) and len(self._found) < _MOST_KNOWN:
+            alarm = None
+            with contextlib.suppress(ValueError, RecursionError):
+                alarm = msgspec.json.decode(payload, type=Alarm)
+            self._found.setdefault(subject, {})[topic] = alarm
+            if retained and (ours is not None or subject in self._awaited_until_s):
+                self._withdraw_found(subject)
+
+    def hear_claim(self, subject: str, payload: bytes, retained: bool) -> None:
+        try:
+            owner = msgspec.json.decode(payload, type=Claim).monitor[:80]
+        except (ValueError, RecursionError):
+            owner = None
+        if subject in self.streams:
+            if owner is None and not retained:
+                self._outbox.restate(self._topics.of(subject, "monitor"))
+            elif owner != self._monitor and not retained and subject not in self._ended:
+                detail = f"The monitor {owner!r} has begun to publish this subject too"
+                self.news.append((subject, "contested", detail))
+            return
+        self._owners.pop(subject, None)
+        if owner != self._monitor:
+            self._awaited_until_s.pop(subject, None)
+        if owner is not None and len(self._owners) < _MOST_KNOWN:
+            self._owners[subject] = owner
+            leaving = self._outbox.retained(self._topics.of(subject, "monitor")) == b""
+            if owner == self._monitor and retained and not leaving:
+                self._awaited_until_s[subject] = time.monotonic() + RETURN_WITHIN_S
+                self._withdraw_found(subject)
+
+    def _withdraw_found(self, subject: str) -> None:
+        for topic, alarm in self._found.pop(subject, {}).items():
+            if self._outbox.retained(topic) is None:
+                self._withdraw(subject, topic, alarm)
+
+    def _withdraw(self, subject: str, topic: str, alarm: Alarm | None) -> None:
+        self._ours.get(subject, {}).pop(topic, None)
+        self._outbox.retain(topic, b"")
+        if alarm is not None and is_standing(alarm):
+            detail = (
+                f"{alarm.kind} ({alarm.id[:100]}) stood when its stream ended. "
+                "It is raised anew if it still holds"
+            )
+            self.news.append((subject, "alarm_withdrawn", detail))
+
+    def _correct(self, topic: str) -> None:
+        """The backlog has ended on an old alarm, which a simple consumer would go on showing."""
+        if self._outbox.retained(topic):
+            self._outbox.restate(topic)
+        elif not self.is_foreign(self._topics.split(topic)[0]):
+            self._outbox.retain(topic, b"")

@@ -1,0 +1,258 @@
+"""Puts one device's messages in order. It does no I/O: the caller says what time it is.
+
+A message is one of four things:
+
+    next      it starts where the last one ended, and is passed on at once
+    ahead     it is held briefly, in case the ones before it are only late; then they are a gap
+    known     its samples have been seen, or have been given up as a gap; it is dropped
+    strange   other samples for old indexes, a wild index, or another format
+
+One strange message must not end a stream, so strange and known ones are kept in doubt. They are
+dropped if the stream carries on, and become the stream if they carry on instead: the device has
+restarted.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streamecg.mqtt.samples import Batch
+from streamecg.sources.base import Gap, Message, Notice, Opened, RateMeasured, Samples, StreamFormat
+
+HOLD_S = 0.5  # or one and a half messages, up to `_LONGEST_HOLD_S`
+MEMORY_S = 30.0  # of signal, in which a repeat is recognised
+_LONGEST_HOLD_S = 2.0
+_STRAY_AFTER_S = 5.0
+_SILENCE_BEFORE_RESTART_S = 1.0
+_WILD_JUMP_S = 600.0  # beyond the time that has really passed
+_SHORTEST_RESTART_GAP_S = 0.1  # too long to be bridged, so that no RR spans a restart
+_RATE_CORRECTION = 0.05  # a smaller change of rate is the device measuring its own clock
+_RATE_DEAD_BAND = 0.001
+_MOST_MESSAGES = 512  # in each of the three stores
+_MOST_VALUES = 1 << 17
+
+
+class _Arrival(NamedTuple):
+    batch: Batch
+    at_s: float
+    verdict: str = "stray"  # what it is counted as, should it be dropped
+
+
+class Sequencer:
+    """Gives `emit` the subject's messages, and `drop` a word for each message that is not used."""
+
+    def __init__(
+        self, subject: str, emit: Callable[[Message], None], drop: Callable[[str], None]
+    ) -> None:
+        self.streams_opened = 0
+        self._subject, self._emit, self._drop = subject, emit, drop
+        self._opened: StreamFormat | None = None
+        self._latest: StreamFormat | None = None
+        self._fs = 0.0
+        self._next = 0
+        self._advanced_s = 0.0
+        self._seen: deque[Batch] = deque()
+        self._seen_values = 0
+        self._holes: deque[tuple[int, int]] = deque(maxlen=64)
+        self._ahead: dict[int, _Arrival] = {}
+        self._doubted: list[_Arrival] = []
+
+    @property
+    def unsettled(self) -> bool:
+        """Messages are waiting for `tick`."""
+        return bool(self._ahead or self._doubted)
+
+    def take(self, batch: Batch, now_s: float) -> None:
+        if batch.start == self._next and batch.format is self._latest and not self.unsettled:
+            self._pass_on(batch, now_s)
+        elif self._opened is None:
+            self._begin(batch, now_s)
+            self._pass_on(batch, now_s)
+        else:
+            self._judge(batch, now_s)
+
+    def tick(self, now_s: float) -> None:
+        while self._ahead:
+            first = self._ahead[min(self._ahead)]
+            waited_s = now_s - max(first.at_s, self._advanced_s)
+            if waited_s >= _hold_s(first.batch):
+                self._give_up_hole(self._advanced_s)
+            elif now_s - first.at_s > _STRAY_AFTER_S:
+                del self._ahead[first.batch.start]
+                self._drop("stray")
+            else:
+                break
+        if self._doubted and self._has_restarted(now_s):
+            self._restart(now_s)
+        elif self._doubted and now_s - self._doubted[-1].at_s > _STRAY_AFTER_S + _seconds(
+            self._doubted[-1].batch
+        ):
+            self._drop_doubted()
+
+    def _judge(self, batch: Batch, now_s: float) -> None:
+        fits, doubted = self._fits(batch.format), self._doubted
+        follows_doubted = bool(doubted) and (
+            doubted[-1].batch.end == batch.start and doubted[-1].batch.format == batch.format
+        )
+        verdict = self._recognise(batch) if batch.start < self._next else "stray"
+        joins = batch.start == self._next or (verdict != "stray" and batch.end > self._next)
+        jump_s = (batch.start - self._next) / self._fs - (now_s - self._advanced_s)
+        if follows_doubted and len(doubted) > 1 and doubted[-1].verdict == "stray" == verdict:
+            self._doubt(_Arrival(batch, now_s), follows_doubted)  # even if it passes `_next`
+        elif fits and joins:
+            self._drop_doubted()
+            self._pass_on(batch, now_s)
+            self._release(now_s)
+        elif fits and batch.start > self._next and jump_s < _WILD_JUMP_S:
+            self._hold(_Arrival(batch, now_s))
+        else:
+            self._doubt(_Arrival(batch, now_s, verdict), follows_doubted)
+
+    def _fits(self, form: StreamFormat) -> bool:
+        opened = self._opened
+        assert opened is not None
+        close = abs(form.fs / opened.fs - 1) <= _RATE_CORRECTION
+        return close and replace(form, fs=opened.fs) == opened
+
+    def _recognise(self, batch: Batch) -> str:
+        """Judge the part before `_next`: "repeated", "late", or else "stray"."""
+        stop = min(batch.end, self._next)
+        repeated = 0
+        for seen in reversed(self._seen):
+            if seen.end <= batch.start:
+                break
+            low, high = max(seen.start, batch.start), min(seen.end, stop)
+            if low < high:
+                old = seen.values[low - seen.start : high - seen.start]
+                new = batch.values[low - batch.start : high - batch.start]
+                if not np.array_equal(old, new, equal_nan=True):
+                    return "stray"
+                repeated += high - low
+        late = sum(max(0, min(end, stop) - max(start, batch.start)) for start, end in self._holes)
+        if repeated + late < stop - batch.start:
+            return "stray"
+        return "late" if late else "repeated"
+
+    def _pass_on(self, batch: Batch, now_s: float) -> None:
+        if batch.format is not self._latest:
+            self._latest = batch.format
+            if abs(batch.format.fs / self._fs - 1) > _RATE_DEAD_BAND:
+                self._fs = batch.format.fs
+                self._emit(RateMeasured(self._subject, self._fs))
+        if batch.start < self._next:
+            values = batch.values[self._next - batch.start :]
+            batch = Batch(batch.format, self._next, batch.end, values)
+        self._emit(Samples(self._subject, batch.values))
+        self._next, self._advanced_s = batch.end, now_s
+        seen = self._seen
+        seen.append(batch)
+        self._seen_values += batch.values.size
+        while len(seen) > 1 and (
+            batch.end - seen[0].end > MEMORY_S * self._fs
+            or self._seen_values > _MOST_VALUES
+            or len(seen) > _MOST_MESSAGES
+        ):
+            self._seen_values -= seen.popleft().values.size
+
+    def _hold(self, arrival: _Arrival) -> None:
+        if arrival.batch.start in self._ahead:
+            self._drop("repeated")
+            return
+        self._drop_doubted()
+        self._ahead[arrival.batch.start] = arrival
+        if _too_many(list(self._ahead.values())):
+            self._give_up_hole(arrival.at_s)
+
+    def _give_up_hole(self, now_s: float) -> None:
+        start = min(self._ahead)
+        self._emit(Gap(self._subject, start - self._next))
+        self._holes.append((self._next, start))
+        self._next = start
+        self._release(now_s)
+
+    def _release(self, now_s: float) -> None:
+        for start in sorted(self._ahead):
+            if start > self._next:
+                break
+            batch, at_s, _ = self._ahead.pop(start)
+            if batch.end > self._next:
+                self._pass_on(batch, max(now_s, at_s, self._advanced_s))
+            else:
+                self._drop("repeated")
+
+    def _doubt(self, arrival: _Arrival, follows: bool) -> None:
+        if not follows:
+            self._drop_doubted()
+        self._doubted.append(arrival)
+        full = _too_many(self._doubted)
+        if self._has_restarted(arrival.at_s) or (full and arrival.verdict == "stray"):
+            self._restart(arrival.at_s)
+        elif full:
+            self._drop_doubted()
+
+    def _has_restarted(self, now_s: float) -> bool:
+        first, last = self._doubted[0], self._doubted[-1]
+        silent_s = now_s - self._advanced_s
+        several = len(self._doubted) > 1
+        from_zero = first.batch.start < first.batch.format.fs
+        if first.verdict == "stray" and (from_zero or not self._fits(first.batch.format)):
+            return several or silent_s > _STRAY_AFTER_S + 2 * _seconds(self._seen[-1])
+        if last.verdict == "stray":
+            return several and silent_s > _SILENCE_BEFORE_RESTART_S + _seconds(self._seen[-1])
+        # A flat line or a test signal repeats itself after a restart, but only as fast as it is
+        # sampled. A device that sends its buffer again is quicker.
+        lasted_s = last.at_s - first.at_s
+        return lasted_s > 2.0 and (last.batch.start - first.batch.start) / self._fs < 1.5 * lasted_s
+
+    def _restart(self, now_s: float) -> None:
+        run, self._doubted = self._doubted, []
+        while self._ahead:
+            self._give_up_hole(self._advanced_s)
+        first = run[0].batch
+        if self._fits(first.format):
+            detail = f"The device's index went from {self._next} to {first.start}"
+            self._emit(Notice(self._subject, "restarted", detail))
+            # Only the clock can tell how much is missing.
+            away_s = run[0].at_s - self._advanced_s - _seconds(first)
+            self._emit(Gap(self._subject, round(max(away_s, _SHORTEST_RESTART_GAP_S) * self._fs)))
+        self._begin(first, now_s)
+        for arrival in run:
+            self._pass_on(arrival.batch, arrival.at_s)
+
+    def _begin(self, first: Batch, now_s: float) -> None:
+        form = first.format
+        if self._opened is None or not self._fits(form):
+            self._opened, self._fs = form, form.fs
+            self.streams_opened += 1
+            self._emit(Opened(self._subject, form))
+            detail = f"MQTT samples at {form.fs:g} Hz in {form.unit}: {', '.join(form.leads)}"
+            self._emit(Notice(self._subject, "connected", detail))
+        self._latest, self._next, self._advanced_s = None, first.start, now_s
+        self._seen.clear()
+        self._seen_values = 0
+        self._holes.clear()
+        # The first message to arrive may have overtaken others.
+        self._holes.append((first.start - round(_LONGEST_HOLD_S * form.fs), first.start))
+
+    def _drop_doubted(self) -> None:
+        for arrival in self._doubted:
+            self._drop(arrival.verdict)
+        self._doubted.clear()
+
+
+def _seconds(batch: Batch) -> float:
+    return len(batch.values) / batch.format.fs
+
+
+def _hold_s(batch: Batch) -> float:
+    return min(max(HOLD_S, 1.5 * _seconds(batch)), _LONGEST_HOLD_S)
+
+
+def _too_many(arrivals: list[_Arrival]) -> bool:
+    values = sum(arrival.batch.values.size for arrival in arrivals)
+    return len(arrivals) > _MOST_MESSAGES or values > _MOST_VALUES

@@ -1,0 +1,150 @@
+"""Samples from an MQTT broker: `mqtt://host:1883/streamecg/+/samples`."""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+import time
+from collections.abc import AsyncGenerator
+from typing import TYPE_CHECKING
+
+from streamecg.errors import InputError
+from streamecg.mqtt.address import DEFAULT_PREFIX, parse_address
+from streamecg.mqtt.connection import Connection, Dialler, give_up
+from streamecg.mqtt.intake import LATE_S, Intake
+from streamecg.mqtt.settings import MqttSettings
+from streamecg.names import check_subject, subject_from_level
+from streamecg.sources.base import Message, Notice, Source
+
+if TYPE_CHECKING:
+    from streamecg.sinks.base import Ward
+
+_SLICE_S = 0.004  # of work, after which the sockets and the sinks get a turn
+_TICK_S = 0.1
+_TICKS_PER_REPORT = 10
+
+
+class MqttSource(Source):
+    """Every subject that publishes to a topic filter. The level before `samples` names it."""
+
+    def __init__(
+        self, url: str, subject: str | None = None, settings: MqttSettings | None = None
+    ) -> None:
+        self._address = parse_address(url, settings)
+        self._filter = self._address.path or f"{DEFAULT_PREFIX}/+/samples"
+        self.subject = _only_subject(self._filter, subject)
+        self._ward: Ward | None = None
+        self._intake = Intake(self._address.settings, self.subject)
+        self._wake = asyncio.Event()
+        self._listening_since_s: float | None = None
+        self._troubles: set[str] = set()
+        self._overloaded = False
+
+    def attach(self, ward: Ward) -> None:
+        self._ward = ward
+
+    async def messages(self) -> AsyncGenerator[Message, None]:
+        intake, clock = self._intake, time.monotonic
+        dialler = Dialler(self._address, self._receive)
+        tasks = [
+            asyncio.create_task(dialler.stay_connected(self._listen, self._lost)),
+            asyncio.create_task(self._keep_house()),
+        ]
+        for task in tasks:
+            task.add_done_callback(lambda _: self._wake.set())
+        try:
+            while True:
+                await (asyncio.sleep(0) if intake.has_work else self._wake.wait())
+                self._wake.clear()
+                for task in tasks:
+                    if task.done():
+                        task.result()  # neither ends, except by a fault that must not be hidden
+                rest_at_s = clock() + _SLICE_S
+                while intake.has_work and clock() < rest_at_s:
+                    for message in intake.turn():
+                        yield message
+                        if clock() > rest_at_s:
+                            await asyncio.sleep(0)
+                            rest_at_s = clock() + _SLICE_S
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+            self._count_drops()
+
+    def _receive(self, topic: str, payload: bytes | None, retained: bool) -> None:
+        self._intake.receive(topic, payload, retained, time.monotonic())
+        self._wake.set()
+
+    async def _listen(self, connection: Connection) -> None:
+        if await connection.listen([self._filter]):
+            give_up(f"it forbids reading {self._filter}; check its access list")
+        self._listening_since_s = time.monotonic()
+        self._troubles.clear()
+        self._announce("connected", f"Listening to {self._filter} at {connection.where}")
+        await connection.watch()
+
+    def _lost(self, reason: str) -> None:
+        self._listening_since_s = None
+        # With several nodes the reasons take turns, and each is worth saying only once.
+        if reason not in self._troubles and len(self._troubles) < 16:
+            self._troubles.add(reason)
+            self._announce("lost", reason)
+
+    def _announce(self, state: str, detail: str) -> None:
+        self._intake.announce(Notice(None, state, detail))
+        self._wake.set()
+
+    async def _keep_house(self) -> None:
+        for tick in itertools.count():
+            await asyncio.sleep(_TICK_S)
+            now_s = time.monotonic()
+            self._intake.tick(now_s)
+            if tick % _TICKS_PER_REPORT == 0:
+                if self._listening_since_s is not None:
+                    self._intake.retire_idle(now_s, self._listening_since_s)
+                self._count_drops()
+                self._judge_load(now_s)
+            if self._intake.has_work:
+                self._wake.set()
+
+    def _count_drops(self) -> None:
+        while self._intake.dropped:
+            what, count = self._intake.dropped.popitem()
+            if self._ward is not None:
+                self._ward.count_drop("mqtt_source", what, count)
+
+    def _judge_load(self, now_s: float) -> None:
+        overloaded = self._intake.is_overloaded(now_s)
+        if self._ward is not None and overloaded != self._overloaded:
+            message = f"Samples wait over {LATE_S:g} s for analysis" if overloaded else None
+            self._ward.set_overload("mqtt_source", message)
+        self._overloaded = overloaded
+
+
+def _only_subject(topic_filter: str, subject: str | None) -> str | None:
+    """Check the filter, and return its subject if it can have but one."""
+    levels = topic_filter.split("/")
+    if len(levels) < 2 or levels[-1] != "samples" or any("+" in x and x != "+" for x in levels):
+        raise InputError(
+            f"{topic_filter!r} is not a topic of samples. End it with SUBJECT/samples, or with "
+            "+/samples for every subject, as in mqtt://HOST/streamecg/+/samples."
+        )
+    if levels[0] == "$share":
+        raise InputError(
+            "A shared subscription would split each subject's samples among the workers. "
+            "Give each worker a shard of its own, as in mqtt://HOST/shard/0/streamecg/+/samples."
+        )
+    if levels[-2] != "+":
+        return check_subject(subject or subject_from_level(levels[-2]))
+    if subject is not None:
+        raise InputError(
+            f"{topic_filter} takes its subjects' names from the topics. "
+            "Leave the subject out, or write one name in place of the +."
+        )
+    return None
+
+
+def from_url(url: str, subject: str | None = None, settings: MqttSettings | None = None) -> Source:
+    """The URL's query overrides `settings`."""
+    return MqttSource(url, subject, settings)
