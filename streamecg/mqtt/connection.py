@@ -16,7 +16,7 @@ import secrets
 import socket
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import aiomqtt
 
@@ -68,7 +68,7 @@ class Connection(aiomqtt.Client):
         self.congested = False  # the socket is full; `on_room` is called when that ends
         self._abandoned = False
         self._loop_thread = threading.get_ident()
-        self._paho: Any = self._client
+        self._paho = cast(Any, self._client)
         self._paho.disable_logger()  # failures are reported once, by whoever owns the connection
         self._read_socket: Callable[[int], bytes] = self._paho._sock_recv
         self._paho._sock_recv = self._read_for_paho

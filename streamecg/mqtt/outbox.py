@@ -24,6 +24,7 @@ _RETAINED_WINDOW = 4096
 _BULKY_WINDOW = 4
 _BEHIND_ROWS = 2000
 _STALLED_S = 2.0
+_DOUBT_S = 1.0  # a broker that dies may not have passed on what it last confirmed
 _MOST_FLEETING = 10_000
 _MOST_RETAINED = 200_000
 
@@ -44,7 +45,8 @@ class Outbox:
         self._fleeting: deque[tuple[int, str, bytes]] = deque()  # each after a row's id
         self._rows_in_flight: dict[int, int] = {}  # by packet id
         self._retained_in_flight: dict[int, tuple[str, bytes]] = {}
-        self._sent_id = 0
+        self._confirmations: deque[tuple[float, int]] = deque()  # when, and up to which row
+        self._sent_id = self._settled_id = 0
         self._heard_s = 0.0
         self._scheduled = False
 
@@ -115,8 +117,8 @@ class Outbox:
 
     def detach(self) -> None:
         self._connection = None
-        self._sent_id = self._confirmed_id()
-        self.spool.confirm(self._sent_id)
+        self._sent_id = self._settled_id
+        self._confirmations.clear()
         self._rows_in_flight.clear()
         self._retained_in_flight.clear()
         self.progress.set()
@@ -129,7 +131,7 @@ class Outbox:
             0 if connection is None or connection.congested else WINDOW - len(self._rows_in_flight)
         )
         rows = spool.after(self._sent_id, room) if room and self._sent_id < spool.last_id else []
-        spool.confirm(self._confirmed_id())
+        self.settle(_DOUBT_S)
         spool.commit()
         if connection is not None:
             if not (self._rows_in_flight or self._retained_in_flight):
@@ -147,6 +149,22 @@ class Outbox:
             connection.flush()
         self._fleeting.clear()
         self._scheduled = False
+
+    def settle(self, doubt_s: float) -> None:
+        """Let the spool forget the rows that the broker has outlived by `doubt_s`."""
+        confirmations = self._confirmations
+        confirmed_id = next(iter(self._rows_in_flight.values()), self._sent_id + 1) - 1
+        if confirmed_id > (confirmations[-1][1] if confirmations else self._settled_id):
+            confirmations.append((self._heard_s, confirmed_id))
+        while confirmations and self._heard_s - confirmations[0][0] >= doubt_s:
+            self._settled_id = confirmations.popleft()[1]
+        self.spool.confirm(self._settled_id)
+
+    def change_spool(self, spool: Spool) -> None:
+        """Only while nothing is unconfirmed."""
+        self.spool = spool
+        self._confirmations.clear()
+        self._sent_id = self._settled_id = 0
 
     def _schedule(self) -> None:
         if not self._scheduled:
@@ -187,6 +205,3 @@ class Outbox:
         if self._sent_id < self.spool.last_id or self._due or self._bulky_due:
             self._schedule()
         self.progress.set()
-
-    def _confirmed_id(self) -> int:
-        return next(iter(self._rows_in_flight.values()), self._sent_id + 1) - 1

@@ -18,7 +18,7 @@ from streamecg.sources.base import StreamFormat
 MAX_LEADS = 16
 _Reading: TypeAlias = float | None
 _Readings: TypeAlias = list[_Reading | list[_Reading]]
-_DTYPES = {"int16": np.dtype("<i2"), "int32": np.dtype("<i4"), "float32": np.dtype("<f4")}
+_DTYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
 _NO_SIGNAL = {"int16": -(2**15), "int32": -(2**31)}
 
 
@@ -93,7 +93,7 @@ def _unpack(raw: bytes, dtype: str | None, width: int) -> Floats:
         raise InputError(
             "samples are bytes of no stated type; set dtype to int16, int32 or float32"
         )
-    if len(raw) % (_DTYPES[dtype].itemsize * width):
+    if len(raw) % (np.dtype(_DTYPES[dtype]).itemsize * width):
         raise InputError(f"{len(raw)} bytes are not whole rows of {width} {dtype}; check dtype")
     stored = np.frombuffer(raw, _DTYPES[dtype]).reshape(-1, width)
     if dtype == "float32":

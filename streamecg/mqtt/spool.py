@@ -60,6 +60,10 @@ class Spool:
     def __len__(self) -> int:
         return self._on_disk + len(self._unwritten)
 
+    @property
+    def is_open(self) -> bool:
+        return self._database is not None
+
     def append(self, kind: int, topic: str, payload: bytes) -> None:
         self.last_id += 1
         self._unwritten.append(Row(self.last_id, kind, topic, payload))
@@ -98,7 +102,7 @@ class Spool:
             unwritten[:] = [row for row in unwritten if row.id not in ids]
 
     def close(self) -> tuple[int, int]:
-        """Return how many rows stay on the disk, and how many are lost. An empty file is removed."""
+        """Return how many rows stay on the disk, and how many are lost. An empty file goes."""
         self._retry_at_s = 0.0
         self.commit()
         if self._database is not None and self.path is not None:

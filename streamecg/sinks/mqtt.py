@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
+from streamecg.errors import InputError
 from streamecg.events import Alarm, AnyEvent, Beat, Qrs, Status
 from streamecg.mqtt.address import parse_address
 from streamecg.mqtt.connection import Connection, Dialler, give_up
@@ -24,7 +25,7 @@ from streamecg.mqtt.outbox import WINDOW, Outbox
 from streamecg.mqtt.profiles import RetainedProfiles
 from streamecg.mqtt.retained import RetainedAlarms
 from streamecg.mqtt.settings import MqttSettings
-from streamecg.mqtt.spool import ALARM, BEAT, STATUS, default_folder, open_spool
+from streamecg.mqtt.spool import ALARM, BEAT, STATUS, Spool, default_folder, open_spool
 from streamecg.mqtt.topics import Presence, Topics
 from streamecg.names import MAX_SUBJECT_LENGTH
 from streamecg.sinks.base import Sink, Ward, Waveform
@@ -38,7 +39,7 @@ _SNAPSHOT_S = 10.0  # and that it waits for the retained profiles of one that ha
 _FROZEN_S = 10.0
 _CLOSING_S, _CLOSING_SILENCE_S = 8.0, 3.0
 _TICK_S = 0.2
-_TICKS_PER_REPORT = 5
+_TICKS_PER_REPORT, _TICKS_PER_REOPENING = 5, 25
 _SPOOL_ALARM_S = 10.0  # after the last loss
 
 log = logging.getLogger(__name__)
@@ -64,14 +65,10 @@ class MqttSink(Sink):
     async def start(self, ward: Ward) -> None:
         settings, topics = self._settings, self._topics
         self._ward = ward
-        spool, self._name = await asyncio.to_thread(
-            open_spool,
-            Path(settings.spool_dir) if settings.spool_dir else default_folder(),
-            settings.name or re.sub(r"[^A-Za-z0-9-]", "-", socket.gethostname())[:56] or "monitor",
-            f"{sorted(self._address.nodes)} {topics.prefix}",
-            int(settings.spool_limit_mb * 1e6),
-            numbered=settings.name is None,
-        )
+        host = re.sub(r"[^A-Za-z0-9-]", "-", socket.gethostname())[:56] or "monitor"
+        spool, self._name = await self._open_spool(settings.name or host, settings.name is None)
+        if spool.failure is not None:
+            log.warning("No MQTT spool (%s); set spool_dir. Events wait in memory.", spool.failure)
         self._outbox = outbox = Outbox(spool)
         self._alarms = RetainedAlarms(topics, self._name, outbox)
         self._profiles = RetainedProfiles(topics, outbox, ward, settings.profile_interval_s)
@@ -126,7 +123,7 @@ class MqttSink(Sink):
         return self._profiles.get(subject)
 
     def backlog(self) -> int:
-        return len(self._outbox.spool) if self._tasks else 0
+        return min(len(self._outbox.spool), self._outbox.unconfirmed) if self._tasks else 0
 
     async def drain(self) -> None:
         outbox = self._outbox
@@ -146,6 +143,7 @@ class MqttSink(Sink):
             self._outbox.retain(self._online_topic, goodbye)
             await self._deliver(time.monotonic() + 1)
             if self._outbox.connected and self._outbox.retained(self._online_topic) is None:
+                self._outbox.settle(0)
                 self._finished = True
                 await asyncio.wait([link], timeout=2)
         finally:
@@ -153,6 +151,23 @@ class MqttSink(Sink):
             await asyncio.wait(self._tasks)
             self._tasks = []
             self._close_spool()
+
+    async def _open_spool(self, name: str, numbered: bool) -> tuple[Spool, str]:
+        settings = self._settings
+        folder = Path(settings.spool_dir) if settings.spool_dir else default_folder()
+        destination = f"{sorted(self._address.nodes)} {self._topics.prefix}"
+        limit_bytes = int(settings.spool_limit_mb * 1e6)
+        return await asyncio.to_thread(
+            open_spool, folder, name, destination, limit_bytes, numbered=numbered
+        )
+
+    async def _reopen_spool(self) -> None:
+        with contextlib.suppress(InputError):
+            spool, _ = await self._open_spool(self._name, numbered=False)
+            if spool.is_open and not self._outbox.unconfirmed:
+                self._outbox.change_spool(spool)
+            else:
+                spool.close()
 
     def _resume_spool(self) -> None:
         spool = self._outbox.spool
@@ -260,6 +275,8 @@ class MqttSink(Sink):
                 self._report_losses()
             while self._alarms.news:
                 self._announce(*self._alarms.news.popleft())
+            if tick % _TICKS_PER_REOPENING == 0 and not self._outbox.spool.is_open:
+                await self._reopen_spool()
             self._outbox.pump()
 
     def _announce(self, subject: str, state: str, detail: str) -> None:
@@ -282,7 +299,7 @@ class MqttSink(Sink):
         overload = None
         if now_s - self._spool_lost_s < _SPOOL_ALARM_S:
             overload = "The MQTT spool is full, and the oldest beats are being dropped"
-        elif spool.failure is not None:
+        elif spool.failure is not None and (spool.is_open or not self._outbox.connected):
             overload = (
                 f"The MQTT spool cannot be written, so events wait in memory ({spool.failure})"
             )

@@ -56,7 +56,7 @@ class Broker:
     """`with Broker() as broker:` runs mosquitto, or amqtt where that is missing, at `broker.url`.
 
     `config` holds further lines for mosquitto. `kill` and `start` keep the port, and lose the
-    retained messages and sessions.
+    retained messages and sessions, except as they stood at the last `save`.
     """
 
     def __init__(self, config="allow_anonymous true"):
@@ -81,6 +81,7 @@ class Broker:
             # Started by root, mosquitto would become a user who cannot read the test's files.
             path.write_text(
                 "user root\nset_tcp_nodelay true\nmax_queued_messages 100000\n"
+                f"persistence true\npersistence_location {self._folder.name}/\n"
                 f"listener {self.port} 127.0.0.1\n{self._config}\n"
             )
             command = [MOSQUITTO, "-c", str(path)]
@@ -93,6 +94,14 @@ class Broker:
             self.process.kill()
             self.process.wait()
 
+    def save(self):
+        saved = Path(self._folder.name, "mosquitto.db")
+        saved.unlink(missing_ok=True)
+        self.process.send_signal(signal.SIGUSR1)
+        deadline = time.monotonic() + 60
+        while not saved.exists() and time.monotonic() < deadline:
+            time.sleep(0.02)
+
     def freeze(self):
         self.process.send_signal(signal.SIGSTOP)
 
@@ -101,13 +110,16 @@ class Broker:
 
 
 class Listener:
-    """`with Listener(broker.port) as listener:` gathers paho's messages in `listener.messages`."""
+    """`with Listener(broker.port) as listener:` gathers paho's messages in `listener.messages`.
 
-    def __init__(self, port, topic="#"):
+    The broker keeps messages for a named `session` while it is away.
+    """
+
+    def __init__(self, port, topic="#", session=""):
         self.messages = []
         self._subscribed = threading.Event()
         self._port = port
-        self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2, session, not session)
         client.reconnect_delay_set(0.05, 0.05)
         client.on_connect = lambda *_: client.subscribe(topic, qos=1)
         client.on_subscribe = lambda *_: self._subscribed.set()
