@@ -14,12 +14,13 @@ from streamecg.sources.base import Message, Notice, Opened, Samples, Source, Str
 from streamecg.sources.pacing import Pacer
 from streamecg.sources.urls import parse_options
 from streamecg.synthetic import Likeness, Patient
-from streamecg.synthetic.script import Settings, parse_script
+from streamecg.synthetic.script import Rate, Settings, parse_script
 
 _CHUNK_S = 0.04
 
 
-class _Options(Settings, frozen=True, rename={"heart_rate_bpm": "heart_rate"}):
+class _Options(Settings, frozen=True):
+    heart_rate: Rate | None = None
     fs: float = 250.0
     leads: str = "II"
     seed: int = 0
@@ -59,10 +60,10 @@ def from_url(url: str, subject: str | None = None) -> Source:
     """Take `Patient`'s keywords from the query, with `heart_rate` for `heart_rate_bpm`."""
     options = parse_options(url, _Options)
     # Only what the URL names may override a likeness.
-    named = {
-        "heart_rate_bpm" if key == "heart_rate" else key for key in parse_qs(urlsplit(url).query)
-    }
-    settings = {name: getattr(options, name) for name in named & set(Settings.__struct_fields__)}
+    named = parse_qs(urlsplit(url).query).keys() & Settings.__struct_fields__
+    settings = {name: getattr(options, name) for name in named}
+    if options.heart_rate is not None:
+        settings["heart_rate_bpm"] = options.heart_rate
     patient = Patient(
         options.fs,
         leads=options.leads.split(","),

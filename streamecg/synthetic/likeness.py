@@ -13,6 +13,7 @@ from msgspec import Meta
 
 from streamecg.errors import InputError
 from streamecg.events import Points
+from streamecg.storage import write_atomically
 from streamecg.synthetic import shapes
 from streamecg.synthetic.shapes import Wave
 
@@ -52,7 +53,7 @@ class Likeness(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
             raise InputError("points_ms must be in order, with a QRS and both ends of each wave")
 
     def save(self, path: str | PathLike[str]) -> None:
-        Path(path).write_bytes(msgspec.json.format(msgspec.json.encode(self)) + b"\n")
+        write_atomically(Path(path), msgspec.json.format(msgspec.json.encode(self)) + b"\n")
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Likeness:

@@ -22,7 +22,7 @@ Rhythm: TypeAlias = Literal[
     "ventricular_standstill",
     "asystole",
 ]
-_Rate: TypeAlias = Annotated[float, Meta(ge=10, le=350)]
+Rate: TypeAlias = Annotated[float, Meta(ge=10, le=350)]
 _Qt: TypeAlias = Annotated[float, Meta(ge=150, le=1000)]
 _Height: TypeAlias = Annotated[float, Meta(ge=-20, le=20)]
 _Size: TypeAlias = Annotated[float, Meta(ge=0, le=100)]
@@ -34,8 +34,8 @@ class Heart(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """The settings that all leads share. Heights are those of lead II."""
 
     rhythm: Rhythm = "sinus"
-    heart_rate_bpm: _Rate = 70.0
-    vt_rate_bpm: _Rate = 170.0
+    heart_rate_bpm: Rate = 70.0
+    vt_rate_bpm: Rate = 170.0
     variability: Annotated[float, Meta(ge=0, le=0.2)] = 0.025
     pvc_every: _Every = 0
     pac_every: _Every = 0
