@@ -23,6 +23,7 @@ class Waveform:
     format: StreamFormat
     index: int  # of the first row, counted as events' positions are
     values: Floats
+    length: int | None = None  # of the whole stream, where known
 
 
 class Ward(Protocol):
@@ -44,7 +45,11 @@ class Ward(Protocol):
         """Emit a status event for one subject, or for all."""
 
     def count_drop(self, where: str, what: str, count: int = 1) -> None:
-        """Count and report what a bounded queue had to let go."""
+        """Count and report what a bounded queue had to let go.
+
+        Every subject gets a status event, unless `where` ends in "_source": input that was
+        refused is no concern of the other subjects.
+        """
 
     def set_overload(self, cause: str, message: str | None) -> None:
         """Raise `overload` for every subject with `message`; None ends this cause."""
@@ -72,6 +77,9 @@ class Sink(ABC):
 
     async def drain(self) -> None:  # noqa: B027
         """Wait for room. Only full-speed replay calls this, so that it loses nothing."""
+
+    async def flush(self) -> None:  # noqa: B027
+        """Wait for a slow reader, however long. Only the end of a full-speed replay calls this."""
 
     async def close(self) -> None:  # noqa: B027
         """Deliver what is still queued, within a bounded time, and release everything."""

@@ -38,7 +38,10 @@ def open_source(url: str | os.PathLike[str], **options: Any) -> Source:
     scheme = scheme_of(url)
     make: Callable[..., Source]
     if scheme is None:
-        from streamecg.sources.replay import ReplaySource as make
+        from streamecg.sources.recorded import RecordedSource, holds_streams
+        from streamecg.sources.replay import ReplaySource
+
+        make = RecordedSource if holds_streams(url) else ReplaySource
     elif scheme in _MODULES:
         make = importlib.import_module(f"{__name__}.{_MODULES[scheme]}").from_url
     else:

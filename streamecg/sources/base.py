@@ -12,7 +12,11 @@ from streamecg.arrays import Floats
 from streamecg.events import Unit
 
 if TYPE_CHECKING:
+    from streamecg.alarms.limits import AlarmLimits
+    from streamecg.analysis.profile import Profile
+    from streamecg.settings import DelineatorChoice
     from streamecg.sinks.base import Ward
+    from streamecg.sources.journal import Action
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +31,17 @@ class StreamFormat:
 
 
 @dataclass(frozen=True, slots=True)
+class Setup:
+    """How a stream's analyzer starts."""
+
+    delineator: DelineatorChoice
+    model: str | None
+    adapt: bool
+    limits: AlarmLimits
+    profile: Profile | None
+
+
+@dataclass(frozen=True, slots=True)
 class Opened:
     """Precedes a subject's samples. Sent again with another format, it starts a new stream."""
 
@@ -34,6 +49,7 @@ class Opened:
     format: StreamFormat
     start_time: datetime | None = None  # of the first sample; a live source may leave it out
     length: int | None = None  # in samples, where known: for a progress bar
+    setup: Setup | None = None  # of the live run, when a monitor's own recording is replayed
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,13 +93,22 @@ class Closed:
     reason: str
 
 
-Message: TypeAlias = Opened | Samples | Gap | RateMeasured | Notice | Closed
+@dataclass(frozen=True, slots=True)
+class Reenacted:
+    """Something that was done to the live run at this point, such as a change of limits."""
+
+    subject: str
+    action: Action
+
+
+Message: TypeAlias = Opened | Samples | Gap | RateMeasured | Notice | Closed | Reenacted
 
 
 class Source(ABC):
     """Where samples come from. Constructing one checks its options and opens no connection."""
 
     live: bool = True  # the wall clock applies: silence is `no_data`, and nothing may wait
+    replayed: bool = False  # a recording, at any speed: the wall clock is not its time
     subject: str | None = None  # its one subject, watched even if it never connects
 
     def attach(self, ward: Ward) -> None:  # noqa: B027

@@ -1,0 +1,5 @@
+"""The `streamecg` command."""
+
+from streamecg.cli.app import main
+
+__all__ = ["main"]

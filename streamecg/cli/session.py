@@ -1,0 +1,198 @@
+"""Runs a monitor for a command: its sinks, its terminal, Ctrl-C and the exit status."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import gc
+import logging
+import os
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import typer
+
+from streamecg.cli.options import Shared, parse_listener
+from streamecg.cli.screen import QuietConsole, logging_to, reading_keys
+from streamecg.errors import InputError
+from streamecg.pipeline.monitor import Monitor
+from streamecg.settings import Settings
+from streamecg.sinks.base import Sink
+from streamecg.sinks.jsonl import JsonlSink
+from streamecg.sinks.terminal import TerminalSink
+from streamecg.sources.base import Source
+
+_SLOW_START_S = 4.0
+_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
+_log = logging.getLogger("streamecg")
+
+
+def run_session(
+    sources: Sequence[Source],
+    shared: Shared,
+    settings: Settings,
+    *,
+    inputs: Sequence[Path] = (),
+    append: bool = False,
+) -> None:
+    """Exits 0 if all went well, 2 if a source met bad input, and 1 after any other failure."""
+    _check_outputs(shared, inputs)
+    session = _Session(sources, shared, settings, append)
+    with logging_to(session.log_console):
+        asyncio.run(session.run())
+    if failures := session.monitor.failures:
+        raise typer.Exit(2 if any(isinstance(error, InputError) for error in failures) else 1)
+
+
+class _Session:
+    def __init__(
+        self, sources: Sequence[Source], shared: Shared, settings: Settings, append: bool
+    ) -> None:
+        self._shared, self._settings = shared, settings
+        self._full_speed = not any(source.live for source in sources)
+        piped = shared.jsonl == "-" or shared.jsonl == "/dev/stdout"
+        self._console = QuietConsole(stderr=piped, highlight=False, markup=False)
+        errors = QuietConsole(stderr=True, highlight=False, markup=False)
+        # On one screen, log lines must pass through the console that draws the table.
+        together = self._console.is_terminal and errors.is_terminal
+        self.log_console = self._console if together else errors
+        self._live_view = not piped or (errors.is_terminal and not sys.stdout.isatty())
+        self._terminal = TerminalSink(
+            self._console, live_view=self._live_view, full_speed=self._full_speed
+        )
+        self._announcements: list[tuple[str, Sink]] = []
+        self.monitor = Monitor(
+            *sources,
+            sinks=[*self._sinks(append), self._terminal],
+            settings=settings,
+            record=shared.record,
+            duration_s=shared.duration,
+        )
+        self._running = self._interrupted = False
+
+    async def run(self) -> None:
+        self._task = asyncio.current_task()
+        slow = asyncio.get_running_loop().call_later(
+            _SLOW_START_S, _log.info, "Starting. The first run compiles, for a minute or two."
+        )
+        try:
+            with self._catching_signals():
+                async with self.monitor:
+                    slow.cancel()
+                    self._running = True
+                    gc.freeze()  # or each full collection walks the compiler's objects for 0.1 s
+                    await self._watch()
+        except asyncio.CancelledError:
+            if not self._interrupted:
+                raise
+        except Exception as error:
+            if error not in self.monitor.failures:  # which have been logged
+                raise
+
+    async def _watch(self) -> None:
+        for words, sink in self._announcements:
+            self._console.print(words.format(url=sink.url), soft_wrap=True)  # type: ignore[attr-defined]
+        interactive = self._live_view and self._console.is_interactive and not self._full_speed
+        with reading_keys(self._on_key) if interactive else contextlib.nullcontext(False) as keys:
+            self._terminal.footer = "Press a to acknowledge alarms, q to stop." if keys else ""
+            self._terminal.begin()
+            await self.monitor.wait()
+
+    def _sinks(self, append: bool) -> Iterator[Sink]:
+        """Those that can be refused at their start come first, before any file is emptied."""
+        shared, sink = self._shared, None
+        if shared.web is not None:
+            from streamecg.web import WebSink
+
+            yield (web := WebSink(*parse_listener("--web", shared.web)))
+            self._announcements.append(("The monitor is at {url}", web))
+        if shared.metrics is not None:
+            from streamecg.pipeline.metrics import MetricsSink
+
+            yield (sink := MetricsSink(*parse_listener("--metrics", shared.metrics)))
+            self._announcements.append(("Metrics are at {url}/metrics", sink))
+        if shared.mqtt is not None:
+            from streamecg.sinks.mqtt import MqttSink
+
+            yield MqttSink(shared.mqtt, self._settings.mqtt)
+        if shared.annotations is not None:
+            from streamecg.sinks.annotations import AnnotationSink
+
+            yield AnnotationSink(shared.annotations)
+        if shared.csv is not None:
+            from streamecg.sinks.csv import CsvSink
+
+            yield CsvSink(shared.csv)
+        if shared.jsonl is not None:
+            others = (shared.web, shared.mqtt, shared.record, shared.csv, shared.annotations)
+            alone = not (any(others) or self._settings.hooks)
+            yield JsonlSink(
+                shared.jsonl, append=append, on_broken_pipe=self._stop if alone else None
+            )
+
+    def _stop(self) -> None:
+        self.monitor.stop()
+
+    def _on_key(self, key: str) -> None:
+        if key == "q":
+            self._stop()
+        elif key == "a":
+            for subject in self.monitor.subjects:
+                with contextlib.suppress(InputError):
+                    self.monitor.acknowledge(subject)
+
+    @contextlib.contextmanager
+    def _catching_signals(self) -> Iterator[None]:
+        loop = asyncio.get_running_loop()
+        first_at_s: list[float] = []
+
+        def handle(number: int, _: object) -> None:
+            # A wrapper such as make passes on the signal that the terminal has already sent.
+            if first_at_s and loop.time() - first_at_s[0] > 1:
+                if sys.stdout.isatty():
+                    os.write(1, b"\x1b[?25h\n")  # show the cursor again
+                os._exit(128 + number)
+            if not first_at_s:
+                first_at_s.append(loop.time())
+                loop.call_soon_threadsafe(self._interrupt)
+
+        # Under nohup, a hang-up stays ignored.
+        numbers = [
+            n for n in _SIGNALS if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN
+        ]
+        before = {number: signal.signal(number, handle) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
+    def _interrupt(self) -> None:
+        self._interrupted = True
+        if self._running:
+            self._stop()
+        elif self._task is not None:
+            self._task.cancel()
+
+
+def _check_outputs(shared: Shared, inputs: Sequence[Path]) -> None:
+    taken = {path.resolve(): "an input" for path in (*inputs, shared.config, shared.model) if path}
+    for path in inputs:
+        for stem in (path, path.with_suffix("")) if path.name else ():
+            taken |= {Path(f"{stem}{end}").resolve(): "an input" for end in (".hea", ".dat")}
+    jsonl = None if shared.jsonl in (None, "-") else Path(shared.jsonl or "")
+    for name, output in (
+        ("--jsonl", jsonl),
+        ("--csv", shared.csv),
+        ("--annotations", shared.annotations),
+    ):
+        if output is None or output.is_char_device():
+            continue
+        if (owner := taken.setdefault(output.resolve(), name)) != name:
+            raise InputError(f"{name} {output} would overwrite {owner}. Choose another file.")
+        if not output.absolute().parent.is_dir():
+            raise InputError(f"{name} {output} is in a folder that does not exist. Make it first.")

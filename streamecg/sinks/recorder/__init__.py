@@ -1,0 +1,126 @@
+"""Keeps each stream's samples, journal and events in a folder of its own."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import errno
+import os
+from datetime import UTC, datetime
+from pathlib import Path
+
+from streamecg.errors import InputError, StreamEcgError
+from streamecg.events import AnyEvent
+from streamecg.names import path_name
+from streamecg.sinks.base import Sink, Ward
+from streamecg.sinks.recorder.tape import Budget, Tape
+from streamecg.sinks.shedding import RECOVERED_BELOW
+from streamecg.threads import in_thread
+
+MAX_UNWRITTEN_BYTES = 128 << 20
+_WRITE_EVERY_S = 0.4
+_STALLED_AFTER_S = 5.0
+_NAME = "recorder"
+
+
+class Recorder(Sink):
+    """While the disk fails, `overload` stands, and what is not yet written waits in memory."""
+
+    def __init__(self, folder: str | os.PathLike[str], segment_s: float) -> None:
+        self._folder, self._segment_s = Path(folder), segment_s
+        self._budget = Budget(MAX_UNWRITTEN_BYTES, self._count_drop)
+        self._tapes: dict[str, Tape] = {}
+        self._problem: str | None = None
+        self._closing = False
+        self._hurry, self._wrote = asyncio.Event(), asyncio.Event()
+
+    async def start(self, ward: Ward) -> None:
+        self._ward = ward
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            if not os.access(self._folder, os.W_OK):
+                raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        except OSError as error:
+            # A disk that is already full is an alarm, and no reason not to monitor.
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise InputError(
+                    f"Cannot record in {self._folder}: {error.strerror}. "
+                    "Choose a folder that you can write to."
+                ) from None
+        self._writer = asyncio.create_task(self._keep_writing())
+
+    def tape(self, subject: str, stream: str) -> Tape:
+        name = f"{datetime.now(UTC):%Y%m%dT%H%M%S_%f}_{stream}"
+        folder = self._folder / path_name(subject) / name
+        tape = self._tapes[stream] = Tape(folder, subject, stream, self._segment_s, self._budget)
+        return tape
+
+    def put(self, event: AnyEvent) -> None:
+        if (tape := self._tapes.get(event.stream or "")) is not None:
+            tape.add_event(event)
+
+    def backlog(self) -> int:
+        return sum(tape.waiting for tape in self._tapes.values())
+
+    async def drain(self) -> None:
+        while self._budget.fill > RECOVERED_BELOW and self._problem is None:
+            self._wrote.clear()
+            self._hurry.set()
+            await self._wrote.wait()
+
+    async def close(self) -> None:
+        self._closing = True
+        self._hurry.set()
+        await asyncio.wait([self._writer], timeout=4 * _STALLED_AFTER_S)
+        self._writer.cancel()
+        if waiting := self.backlog():
+            self._count_drop("unwritten", waiting)
+            raise StreamEcgError(f"the end of the recording is lost ({self._problem})")
+
+    async def _keep_writing(self) -> None:
+        loop = asyncio.get_running_loop()
+        due_s = loop.time()
+        while not self._closing:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(due_s):
+                    await self._hurry.wait()
+            self._hurry.clear()
+            due_s = loop.time() + _WRITE_EVERY_S
+            await self._write_round()
+        await self._write_round()
+        await self._write_round()  # a batch that had failed may have held back another
+
+    async def _write_round(self) -> None:
+        if due := [tape for tape in self._tapes.values() if tape.prepare()]:
+            writing = in_thread(_write_all, due)
+            if not (await asyncio.wait([writing], timeout=_STALLED_AFTER_S))[0]:
+                self._set_problem("the disk is too slow")
+            failures = await writing
+            for tape in due:
+                if tape not in failures:
+                    tape.written()
+            self._set_problem(next(iter(failures.values()), None))
+        for stream, tape in list(self._tapes.items()):
+            if tape.ended and tape.waiting and self._budget.fill > 1.5:
+                tape.abandon()
+            if tape.ended and not tape.waiting:
+                del self._tapes[stream]
+        self._wrote.set()
+
+    def _set_problem(self, problem: str | None) -> None:
+        self._problem = problem
+        self._wrote.set()
+        self._ward.set_overload(_NAME, problem and f"Recording is held up: {problem}")
+
+    def _count_drop(self, what: str, count: int) -> None:
+        self._ward.count_drop(_NAME, what, count)
+
+
+def _write_all(tapes: list[Tape]) -> dict[Tape, str]:
+    failures = {}
+    for tape in tapes:
+        try:
+            tape.write()
+        except Exception as error:
+            failures[tape] = getattr(error, "strerror", None) or repr(error)
+    return failures

@@ -1,0 +1,230 @@
+"""What a terminal shows: a live table, or progress at full speed; and a summary at the end."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from streamecg.events import Alarm, AnyEvent, Beat, Status, Vitals
+from streamecg.names import printable
+from streamecg.sinks.base import Sink, Ward, Waveform
+from streamecg.threads import in_thread
+
+_FRAME_S, _PLAIN_FRAME_S = 0.25, 5.0
+_STALE_S = 3.0
+_MOST_ENDED, _MOST_LINES = 100, 20
+_RECENT_BEATS = 10
+_STYLES = {"high": "bold white on red", "medium": "black on yellow", "low": "cyan"}
+_MARKS = {"high": "!!!", "medium": "!!", "low": "!"}
+_HEADINGS = ("HR", "PR", "QRS", "QT", "QTc", "ST", "Qual")
+
+
+@dataclass
+class _Row:
+    subject: str
+    stream: str | None = None
+    vitals: Vitals | None = None
+    fresh_until_s: float = 0.0
+    alarms: dict[str, Alarm] = field(default_factory=dict)
+    recent: str = ""
+    link: str = "waiting"
+    done: float | None = None  # the share of a recording
+    signal_s: float = 0.0  # of earlier streams
+    t: float = 0.0
+    labels: Counter[str] = field(default_factory=Counter)
+    raised: Counter[str] = field(default_factory=Counter)
+
+    def gravity(self) -> tuple[bool, bool]:
+        return any(a.priority == "high" for a in self.alarms.values()), bool(self.alarms)
+
+    def numbers(self) -> list[str]:
+        """Dashes, rather than numbers that are no longer true."""
+        vitals = self.vitals
+        if vitals is None or "no_data" in self.alarms or time.monotonic() > self.fresh_until_s:
+            return ["--"] * len(_HEADINGS)
+        ms = vitals.intervals_ms
+        whole = (vitals.heart_rate_bpm, ms.pr, ms.qrs, ms.qt, ms.qtc_fridericia)
+        st = "--" if vitals.st_mv is None else f"{vitals.st_mv:+.2f}"
+        return [*("--" if v is None else f"{v:.0f}" for v in whole), st, f"{vitals.quality:.0%}"]
+
+    def alarm_text(self) -> Text:
+        if not self.alarms:
+            return Text(self.link, "dim")
+        parts = []
+        for alarm in sorted(
+            self.alarms.values(), key=lambda a: (a.priority != "high", not a.active)
+        ):
+            note = " (ended)" if not alarm.active else " (seen)" if alarm.acknowledged else ""
+            words = f"{_MARKS[alarm.priority]} {alarm.kind.replace('_', ' ')}{note}"
+            parts.append(Text(words, _STYLES[alarm.priority] if alarm.active else "red"))
+        return Text(" ").join(parts)
+
+    def summary(self) -> str:
+        labels = ", ".join(f"{self.labels[x]} {x}" for x in "NSVFQ" if self.labels[x])
+        alarms = ", ".join(f"{kind} {count}" for kind, count in self.raised.most_common())
+        beats = f"{self.labels.total()} beats" + (f" ({labels})" if labels else "")
+        return f"{self.subject}: {_clock(self.signal_s + self.t)} of signal, {beats}; " + (
+            f"alarms: {alarms}" if alarms else "no alarms"
+        )
+
+
+class TerminalSink(Sink):
+    """Draws from a thread, so that a terminal that has been paused holds up nothing.
+
+    Where `console` is no terminal, it prints plain lines instead, if `live_view` is set.
+    """
+
+    def __init__(self, console: Console, *, live_view: bool, full_speed: bool) -> None:
+        self.footer = ""
+        self._console, self._live_view, self._full_speed = console, live_view, full_speed
+        self._rows: dict[str, _Row] = {}
+        self._live = Live(
+            console=console, auto_refresh=False, redirect_stdout=False, redirect_stderr=False
+        )
+        self._painter: asyncio.Task[None] | None = None
+
+    async def start(self, ward: Ward) -> None:
+        self._rows = {subject: _Row(subject) for subject in ward.subjects}
+
+    def begin(self) -> None:
+        """Start to draw, now that the opening messages have been printed."""
+        self._began_s = time.monotonic()
+        self._painter = asyncio.create_task(self._keep_painting())
+
+    def put(self, event: AnyEvent) -> None:
+        row = self._row(event.subject, event.stream)
+        if type(event) is Beat:
+            row.labels[event.label] += 1
+            row.recent = (row.recent + event.label)[-_RECENT_BEATS:]
+        elif type(event) is Vitals:
+            row.vitals, row.t = event, event.t
+        elif type(event) is Alarm:
+            if event.state == "raised":
+                row.raised[event.kind] += 1
+            if event.active or (event.priority == "high" and not event.acknowledged):
+                row.alarms[event.kind] = event
+            else:
+                row.alarms.pop(event.kind, None)
+        elif type(event) is Status:
+            row.t = event.t
+            if event.state in ("lost", "ended", "failed", "discharged"):
+                row.link, row.vitals = event.state, None
+            if event.state == "ended":
+                self._forget_the_long_gone()
+
+    def put_waveform(self, waveform: Waveform) -> None:
+        row, count = self._row(waveform.subject, waveform.stream), len(waveform.values)
+        row.link = ""
+        row.fresh_until_s = time.monotonic() + _STALE_S + count / waveform.format.fs
+        if waveform.length:
+            row.done = (waveform.index + count) / waveform.length
+
+    async def close(self) -> None:
+        if self._painter is not None:
+            self._painter.cancel()
+            rows = [row for row in self._rows.values() if row.link != "failed"]
+            summary = Text(_limited([row.summary() for row in rows]))
+            await asyncio.wait([in_thread(self._finish, self._frame(), summary)], timeout=2)
+
+    def _row(self, subject: str, stream: str | None) -> _Row:
+        row = self._rows.get(subject) or self._rows.setdefault(subject, _Row(subject))
+        if row.stream != stream:
+            row.signal_s += row.t
+            row.stream, row.t, row.vitals, row.recent, row.alarms = stream, 0.0, None, "", {}
+        return row
+
+    def _forget_the_long_gone(self) -> None:
+        if len(self._rows) > 10 * _MOST_ENDED:
+            for row in [row for row in self._rows.values() if row.link == "ended"][:-_MOST_ENDED]:
+                del self._rows[row.subject]
+
+    async def _keep_painting(self) -> None:
+        while self._live_view and self._console.is_interactive:
+            await in_thread(self._paint, self._frame())
+            await asyncio.sleep(_FRAME_S)
+        while self._live_view and not self._full_speed:
+            await asyncio.sleep(_PLAIN_FRAME_S)
+            lines = [_plain_line(row) for row in self._gravest_first() if row.link != "ended"]
+            await in_thread(self._print, Text(_limited(lines)))
+
+    def _paint(self, frame: RenderableType) -> None:
+        self._live.start()
+        self._live.update(frame, refresh=True)
+
+    def _print(self, text: Text) -> None:
+        if text:
+            self._console.print(text, soft_wrap=True)
+
+    def _finish(self, frame: RenderableType, summary: Text) -> None:
+        if self._live.is_started:
+            self._live.update(frame if self._full_speed else "")
+            self._live.stop()
+        self._print(summary)
+
+    def _gravest_first(self) -> list[_Row]:
+        return sorted(self._rows.values(), key=_Row.gravity, reverse=True)
+
+    def _frame(self) -> RenderableType:
+        room = max(1, self._console.height - 5)
+        rows = self._gravest_first()
+        # While everyone fits, each keeps its line.
+        shown = list(self._rows.values()) if len(rows) <= room else rows[:room]
+        table = self._progress(shown) if self._full_speed else self._vitals(shown)
+        hidden = rows[room:]
+        alarming = sum(bool(row.alarms) for row in hidden)
+        more = f"{len(hidden)} more subjects, {alarming} with alarms. " if hidden else ""
+        waiting = "" if rows else "Waiting for subjects. "
+        return Group(table, Text(waiting + more + self.footer, "dim"))
+
+    def _vitals(self, rows: list[_Row]) -> Table:
+        table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0))
+        table.add_column("Subject", no_wrap=True, max_width=max(8, self._console.width // 5))
+        for heading, width in zip(_HEADINGS, (3, 4, 4, 4, 4, 6, 5), strict=True):
+            style = "bold green" if heading == "HR" else ""
+            table.add_column(heading, justify="right", width=width, no_wrap=True, style=style)
+        roomy = self._console.width >= 100
+        table.add_column("Beats" if roomy else "", width=_RECENT_BEATS * roomy, no_wrap=True)
+        table.add_column("Alarms")
+        for row in rows:
+            beats = Text(row.recent.replace("N", "·") * roomy, "magenta")
+            table.add_row(Text(row.subject), *row.numbers(), beats, row.alarm_text())
+        return table
+
+    def _progress(self, rows: list[_Row]) -> Table:
+        table = Table.grid(padding=(0, 2))
+        elapsed_s = max(time.monotonic() - self._began_s, 0.01)
+        for row in rows:
+            done = 1.0 if row.link == "ended" and row.done is None else row.done
+            signal_s = row.signal_s + row.t
+            table.add_row(
+                Text(row.subject),
+                ProgressBar(None if done is None else 1.0, done or 0.0, width=24),
+                "" if done is None else f"{done:4.0%}",
+                _clock(signal_s),
+                f"{row.labels.total()} beats",
+                f"{signal_s / elapsed_s:.0f}×",
+            )
+        return table
+
+
+def _plain_line(row: _Row) -> str:
+    numbers = "  ".join(map(" ".join, zip(_HEADINGS, row.numbers(), strict=True)))
+    return f"{row.subject}  {_clock(row.t)}  {numbers}  {row.alarm_text().plain}".rstrip()
+
+
+def _limited(lines: list[str]) -> str:
+    more = [f"and {len(lines) - _MOST_LINES} more subjects"] if len(lines) > _MOST_LINES else []
+    return "\n".join([*map(printable, lines[:_MOST_LINES]), *more])
+
+
+def _clock(seconds: float) -> str:
+    minutes, second = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02d}:{second:02d}"
