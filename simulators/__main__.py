@@ -16,6 +16,8 @@ import typer
 
 from simulators.boards import BOARDS
 from simulators.device import Faults, Player
+from simulators.mqtt_publisher import mqtt
+from simulators.mqtt_publisher import mqtt
 from simulators.plug import Plug
 from simulators.signals import open_signal
 from simulators.straps import STRAPS
@@ -81,6 +83,9 @@ def device(
     with tempfile.TemporaryDirectory() as folder, contextlib.suppress(KeyboardInterrupt):
         play = _play_ble if over_ble else _play_serial
         asyncio.run(play(player, path or Path(folder, protocol), speed, duration))
+
+
+app.command()(mqtt)
 
 
 async def _play_serial(player: Player, path: Path, speed: float, duration_s: float | None) -> None:

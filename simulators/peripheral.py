@@ -19,6 +19,7 @@ Interfaces: TypeAlias = dict[str, dict[str, Variant]]
 
 ADAPTER_PATH = "/org/bluez/hci0"
 _DEVICE, _CHARACTERISTIC = "org.bluez.Device1", "org.bluez.GattCharacteristic1"
+_MOST_UNDRAINED = 32  # dbus-fast closes its socket if that ever fills
 _BATTERY = "0000180f-0000-1000-8000-00805f9b34fb"
 _BATTERY_LEVEL = "00002a19-0000-1000-8000-00805f9b34fb"
 
@@ -153,8 +154,10 @@ class Peripheral(Plug):
         return self._paths.get(self._service.data) in self._notifying
 
     async def _send(self, frames: list[bytes]) -> None:
-        if not frames:
-            return
-        for message in [b"".join(frames)] if self._service is NORDIC_UART else frames:
-            self._notify(self._service.data, message)
-        await self.bluez.drain()
+        if self._service is NORDIC_UART:  # a pipe, which knows nothing of frames
+            data, size = b"".join(frames), self._mtu - 3
+            frames = [data[at : at + size] for at in range(0, len(data), size)]
+        for at in range(0, len(frames), _MOST_UNDRAINED):
+            for frame in frames[at : at + _MOST_UNDRAINED]:
+                self._notify(self._service.data, frame)
+            await self.bluez.drain()

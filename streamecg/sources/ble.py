@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator
-from urllib.parse import unquote, urlsplit
 
 from bleak import BleakClient
 
@@ -13,7 +12,7 @@ from streamecg.errors import InputError
 from streamecg.sources.base import Source
 from streamecg.sources.devices import radio
 from streamecg.sources.devices.link import Link, LinkError, host_time_s
-from streamecg.sources.devices.source import DeviceSource
+from streamecg.sources.devices.source import DeviceSource, device_in
 from streamecg.sources.protocols import protocol_from_url, protocols
 from streamecg.sources.protocols.base import NORDIC_UART, Gatt, Protocol
 
@@ -119,8 +118,7 @@ class BleSource(DeviceSource):
 
 def from_url(url: str, subject: str | None = None) -> Source:
     """The protocol is Polar's unless named. A serial protocol goes over Nordic UART."""
-    parts = urlsplit(url)
-    sensor = unquote(parts.netloc + parts.path).strip("/ ")
+    sensor = device_in(url).strip("/ ")
     if not sensor or not sensor.isprintable():
         raise InputError(
             "A BLE URL needs a sensor's name or address, as in ble://Polar?protocol=polar. "

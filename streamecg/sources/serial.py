@@ -9,14 +9,13 @@ import threading
 from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import PurePath
-from urllib.parse import unquote, urlsplit
 
 import serial
 
 from streamecg.errors import InputError
 from streamecg.sources.base import Source
 from streamecg.sources.devices.link import MAX_UNREAD_BYTES, Link, LinkError, host_time_s
-from streamecg.sources.devices.source import DeviceSource
+from streamecg.sources.devices.source import DeviceSource, device_in
 from streamecg.sources.protocols import protocol_from_url
 from streamecg.sources.protocols.base import NORDIC_UART, Protocol
 
@@ -133,9 +132,8 @@ class SerialSource(DeviceSource):
 
 def from_url(url: str, subject: str | None = None) -> Source:
     """`serial:///dev/ttyUSB0?...` or `serial://COM3?...`; the protocol is text unless named."""
-    parts = urlsplit(url)
-    port = unquote(parts.netloc + parts.path)
-    if parts.netloc == "dev":  # the third slash is easily left out
+    port = device_in(url)
+    if port.startswith("dev/"):  # the third slash is easily left out
         port = f"/{port}"
     if not port.strip("/") or not port.isprintable():
         raise InputError(

@@ -8,10 +8,11 @@ import numpy as np
 
 from streamecg.sources.protocols.base import Batch
 
-_OVER_NEIGHBOURS = 6.0  # the sharpest R wave at 100 Hz stays below this
+_OVER_NEIGHBOURS = 6.0  # an R wave has sloping sides, even at 100 Hz
 _OVER_USUAL_STEP = 8.0
 _OVER_RESOLUTION = 6.0
 _MEMORY_SAMPLES = 256
+_LARGEST_COUNTED = 100.0
 
 
 class _Lead:
@@ -33,6 +34,8 @@ class _Lead:
                 repaired += 1
             step = abs(x[at] - before)
             if step >= 0:  # not NaN
+                if self.steps_seen == _MEMORY_SAMPLES:  # a glitch that got by must not blind us
+                    step = min(step, _LARGEST_COUNTED * self.usual_step + self.resolution)
                 self.steps_seen = min(self.steps_seen + 1, _MEMORY_SAMPLES)
                 self.usual_step += (step - self.usual_step) / self.steps_seen
                 if 0 < step < self.resolution:

@@ -38,15 +38,17 @@ class Outages:
         self._held: list[tuple[Batch, float, int]] = []
         self._least_lag_s = self._settled_at_s = 0.0
 
-    @property
-    def holding(self) -> bool:
-        return bool(self._held)
-
     def push(self, batch: Batch, at_s: float) -> list[Batch]:
         """Return what may go on. Call it with an empty batch as time passes."""
+        released = []
         if len(batch):
+            doubtful = np.flatnonzero(batch.lost > _DOUBTFUL_LOSS_S * self.fs)
+            # The host's clock sizes them all as one; at the very start it can size none.
+            batch.lost[doubtful[1:] if self._recent else doubtful] = 0
+            if self._held and len(doubtful):
+                released = self._release()
             self.position += len(batch) + int(batch.lost.sum())
-            if not self._held and not self._follows_outage(batch, at_s):
+            if not self._held and not self._follows_outage(at_s, bool(len(doubtful))):
                 self._broken = False
                 self._note(at_s)
                 return [batch]
@@ -55,8 +57,8 @@ class Outages:
                 self._least_lag_s, self._settled_at_s = lag_s, at_s + _SETTLE_S
             self._held.append((batch, at_s, self.position))
         if self._held and at_s >= min(self._settled_at_s, self._held[0][1] + _LONGEST_HOLD_S):
-            return self._release()
-        return []
+            released += self._release()
+        return released
 
     def interrupt(self) -> list[Batch]:
         """The link broke. Return what was held."""
@@ -64,12 +66,10 @@ class Outages:
         self._broken = True
         return released
 
-    def _follows_outage(self, batch: Batch, at_s: float) -> bool:
-        return bool(self._recent) and (
-            self._broken
-            or at_s - self._recent[-1][0] > _SILENCE_S
-            or batch.lost.max() > _DOUBTFUL_LOSS_S * self.fs
-        )
+    def _follows_outage(self, at_s: float, doubtful: bool) -> bool:
+        if not self._recent:
+            return False
+        return self._broken or doubtful or at_s - self._recent[-1][0] > _SILENCE_S
 
     def _note(self, at_s: float) -> None:
         self._run_start = self._run_start or (at_s, self.position)
@@ -83,13 +83,10 @@ class Outages:
     def _release(self) -> list[Batch]:
         held, self._held = self._held, []
         # The outage is where the device claims a great loss, or else where the silence was.
-        first = int(np.argmax([batch.lost.max() for batch, _, _ in held]))
-        row = int(held[first][0].lost.argmax())
-        if held[first][0].lost[row] <= _DOUBTFUL_LOSS_S * self.fs:
-            first = row = 0
-        lost = held[first][0].lost
+        lost = held[0][0].lost
+        row = int(np.argmax(lost > _DOUBTFUL_LOSS_S * self.fs))
         claimed = int(lost[row])
-        after_s = min(self._lag_s(at_s, position) for _, at_s, position in held[first:])
+        after_s = min(self._lag_s(at_s, position) for _, at_s, position in held)
         before_s = min(self._lag_s(*arrival) for arrival in self._recent)
         if self._is_playback():
             count = claimed if claimed < _LONGEST_UNWITNESSED_S * self.fs else 0
@@ -105,7 +102,7 @@ class Outages:
             self.sized += 1
         self._broken = False
         self._recent.clear()
-        self._recent.extend((at_s, end + count - claimed) for _, at_s, end in held[first:])
+        self._recent.extend((at_s, end + count - claimed) for _, at_s, end in held)
         return [batch for batch, _, _ in held]
 
     def _reconcile(self, claimed: int, unexplained_s: float) -> int:

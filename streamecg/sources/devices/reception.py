@@ -52,10 +52,11 @@ class Reception:
         if self._parser.remark:
             messages.append(Notice(self._subject, "format", self._parser.remark))
             self._parser.remark = None
-        for ready in self._outages.push(batch, at_s):
-            messages += self._deliver(self._repair(ready))
-        if len(batch) and not self._outages.holding:
+        released = self._outages.push(batch, at_s)
+        if len(batch) and released:
             messages += self._follow_rate(batch, at_s)
+        for ready in released:
+            messages += self._deliver(self._repair(ready))
         if at_s >= self._damage_due_s and (notices := self._tell_damage()):
             messages += notices
             self._damage_due_s = at_s + _REPEAT_S
@@ -135,4 +136,4 @@ class Reception:
         count, self._damage_told = self._parser.damaged - self._damage_told, self._parser.damaged
         if not count:
             return []
-        return [Notice(self._subject, "dropped", f"{count} damaged frame(s) were set aside.")]
+        return [Notice(self._subject, "dropped", f"Damaged frames or lone spikes: {count}.")]

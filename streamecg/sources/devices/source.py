@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 from abc import abstractmethod
 from collections.abc import AsyncGenerator
+from urllib.parse import unquote
 
 from streamecg.names import check_subject, subject_from_text
 from streamecg.sources.backoff import Backoff
@@ -18,6 +19,11 @@ _TICK_S = 0.25
 _PATIENCE_S, _LONGEST_PATIENCE_S = 6.0, 60.0
 _PROVEN_S = 2.0
 _STOP_S = 2.0
+
+
+def device_in(url: str) -> str:
+    """What stands between the scheme and the query. It is no host, so any text will do."""
+    return unquote(url.partition("://")[2].partition("?")[0])
 
 
 class DeviceSource(Source):

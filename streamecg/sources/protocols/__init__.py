@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import importlib
 import pkgutil
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import parse_qs
 
 from streamecg.errors import InputError
 from streamecg.sources.protocols.base import Protocol
@@ -25,7 +25,7 @@ def protocols() -> dict[str, type[Protocol]]:
 
 def protocol_from_url(url: str, default: str) -> Protocol:
     """The protocol that `url` names, holding the URL's options."""
-    name = parse_qs(urlsplit(url).query).get("protocol", [default])[-1]
+    name = parse_qs(url.partition("?")[2]).get("protocol", [default])[-1]
     if name.lower() not in protocols():
         raise InputError(f"There is no protocol {name!r}. Use one of: {', '.join(protocols())}.")
     protocol = parse_options(url, protocols()[name.lower()])

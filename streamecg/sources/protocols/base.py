@@ -10,14 +10,14 @@ from typing import Annotated, ClassVar
 import msgspec
 import numpy as np
 
+from streamecg.analysis.detection import MAX_LEADS
+from streamecg.analysis.inputs import HIGHEST_RATE_HZ, LOWEST_RATE_HZ
 from streamecg.arrays import Floats, Integers
 from streamecg.errors import InputError
 from streamecg.sources.base import StreamFormat
 from streamecg.sources.devices.link import Link
 
-MIN_FS, MAX_FS = 100, 2000
-MAX_LEADS = 16
-Rate = Annotated[float, msgspec.Meta(ge=MIN_FS, le=MAX_FS)]
+Rate = Annotated[float, msgspec.Meta(ge=LOWEST_RATE_HZ, le=HIGHEST_RATE_HZ)]
 
 
 @dataclass(frozen=True, slots=True)

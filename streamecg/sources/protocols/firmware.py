@@ -7,9 +7,10 @@ import math
 import struct
 from dataclasses import replace
 
+from streamecg.analysis.inputs import HIGHEST_RATE_HZ, LOWEST_RATE_HZ
 from streamecg.sources.base import StreamFormat
 from streamecg.sources.devices.link import LinkError
-from streamecg.sources.protocols.base import MAX_FS, MIN_FS, Parser, Protocol
+from streamecg.sources.protocols.base import Parser, Protocol
 from streamecg.sources.protocols.framing import FrameParser, Rows
 
 _FRAME = struct.Struct("<2sBBHH4hH")
@@ -34,8 +35,10 @@ class FirmwareParser(FrameParser):
         _, version, lead_off, _, fs, *samples, _ = _FRAME.unpack(frame)
         if version != _VERSION:
             raise LinkError(f"The board sends frames of version {version}. Upgrade streamecg.")
-        if not MIN_FS <= fs <= MAX_FS:
-            raise LinkError(f"The board samples at {fs} Hz. Set it to {MIN_FS} to {MAX_FS}.")
+        if not LOWEST_RATE_HZ <= fs <= HIGHEST_RATE_HZ:
+            raise LinkError(
+                f"The board samples at {fs} Hz. That cannot be analysed: change its rate."
+            )
         if fs != self.format.fs:
             self._change_format(replace(self.format, fs=float(fs)))
         return [[math.nan if lead_off >> at & 1 else value] for at, value in enumerate(samples)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -77,7 +78,7 @@ class FrameParser(CountingParser):
 
     def reset(self) -> None:
         super().reset()
-        self._buffer = b""
+        self._buffer = self._latest = b""
         self._locked = False
         self._skipped = 0
 
@@ -85,24 +86,29 @@ class FrameParser(CountingParser):
         buffer, size, at = self._buffer + data, self.size, 0
         while len(buffer) - at >= size * (1 if self._locked else self.frames_to_lock):
             frame = buffer[at : at + size]
+            if self._locked and self.frames_to_lock > 1 and self._step(self._latest, frame) != 1:
+                self._locked = False  # after a slipped byte, steady readings can look like frames
+                continue
             self._locked = self._is_frame(frame) and (self._locked or self._runs_on(buffer, at))
             if self._locked:
                 self._count_skipped()
                 self._take(frame)
+                self._latest = frame
             else:
                 self._skipped += 1
             at += size if self._locked else 1
         self._buffer = buffer[at:]
 
+    def _step(self, earlier: bytes, later: bytes) -> int:
+        return (self._counter(later) - self._counter(earlier)) % self.counter_range
+
     def _runs_on(self, buffer: bytes, at: int) -> bool:
-        first = self._counter(buffer[at : at + self.size])
-        for ahead in range(1, self.frames_to_lock):
-            frame = buffer[at + ahead * self.size : at + (ahead + 1) * self.size]
-            if not self._is_frame(frame):
-                return False
-            if (self._counter(frame) - first) % self.counter_range != ahead:
-                return False
-        return True
+        starts = range(at, at + self.frames_to_lock * self.size, self.size)
+        frames = [buffer[start : start + self.size] for start in starts]
+        return all(
+            self._is_frame(later) and 1 <= self._step(earlier, later) <= 3
+            for earlier, later in itertools.pairwise(frames)
+        )
 
     def _count_skipped(self) -> None:
         # Whatever precedes the first frame is boot text, or the end of a frame joined late.

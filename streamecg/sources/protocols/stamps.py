@@ -117,7 +117,7 @@ class StampedParser(Parser):
         kept = 1 - min(1.0, samples / self.format.fs / _RATE_MEMORY_S)
         self._timed_s = kept * self._timed_s + elapsed_s
         self._timed_samples = kept * self._timed_samples + samples
-        if self._timed_s >= 1:
+        if self._timed_s >= 0.5:
             fs = self._timed_samples / self._timed_s
             doubt = _SMALLEST_RATE_CHANGE + 2 * _STAMP_ERROR_S / self._timed_s
             if abs(fs / (self.measured_fs or self.format.fs) - 1) > doubt:

@@ -11,12 +11,13 @@ from typing import Annotated, TypeAlias
 import msgspec
 import numpy as np
 
+from streamecg.analysis.detection import MAX_LEADS
 from streamecg.errors import InputError
 from streamecg.events import Unit
 from streamecg.names import check_lead
 from streamecg.sources.base import StreamFormat
 from streamecg.sources.devices.link import LinkError
-from streamecg.sources.protocols.base import MAX_LEADS, Protocol, Rate, chosen_numbers
+from streamecg.sources.protocols.base import Protocol, Rate, chosen_numbers
 from streamecg.sources.protocols.framing import CountingParser
 from streamecg.sources.protocols.lines import LEAD_OFF, LineCutter
 
