@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import importlib.util
+import io
 import os
 import sys
 import threading
@@ -32,6 +33,8 @@ COMMANDS = (
 def main() -> None:
     # Nothing here gains from a BLAS thread pool, and starting one takes time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a name that the terminal cannot spell
     status = run(sys.argv[1:])
     # Such a thread is stuck in a hook, a paused terminal or the compiler, and may hold a lock
     # that the interpreter needs in order to exit.

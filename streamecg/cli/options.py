@@ -34,7 +34,7 @@ class Shared:
     mqtt: Annotated[str | None, flag("URL", "Publish events, as in mqtt://HOST:1883.")] = None
     web: Annotated[str | None, flag("[HOST:]PORT", "Serve the ward and bed views.")] = None
     record: Annotated[Path | None, flag("DIR", "Keep samples, events and profiles.")] = None
-    csv: Annotated[Path | None, flag("PATH", "Write a row for each beat.")] = None
+    csv: Annotated[str | None, flag("PATH", "Write a row for each beat; - likewise.")] = None
     annotations: Annotated[Path | None, flag("PATH", "Write WFDB annotations, as in 208.secg.")] = (
         None
     )
@@ -47,6 +47,12 @@ class Shared:
     delineator: Annotated[str | None, flag("NAME", "ccm (default), gaussian or kalman.")] = None
     model: Annotated[Path | None, flag("PATH", "A model that `streamecg train` wrote.")] = None
 
+    @property
+    def outputs(self) -> int:
+        """How many places the results go to, besides the terminal."""
+        places = (self.jsonl, self.mqtt, self.web, self.record, self.csv, self.annotations)
+        return sum(place is not None for place in places)
+
     def settings(self) -> Settings:
         """The file's settings, with the flags on top."""
         from msgspec.structs import asdict
@@ -54,7 +60,10 @@ class Shared:
         from streamecg.settings import Settings
 
         loaded = Settings() if self.config is None else Settings.load(self.config)
-        given = {"delineator": self.delineator, "model": self.model and str(self.model)}
+        given: dict[str, Any] = {
+            "delineator": self.delineator,
+            "model": self.model and str(self.model),
+        }
         return Settings(**asdict(loaded) | {k: v for k, v in given.items() if v is not None})
 
 

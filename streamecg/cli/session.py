@@ -9,6 +9,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -54,13 +55,16 @@ class _Session:
     ) -> None:
         self._shared, self._settings = shared, settings
         self._full_speed = not any(source.live for source in sources)
-        piped = shared.jsonl == "-" or shared.jsonl == "/dev/stdout"
+        piped = bool({shared.jsonl, shared.csv} & {"-", "/dev/stdout"})
         self._console = QuietConsole(stderr=piped, highlight=False, markup=False)
         errors = QuietConsole(stderr=True, highlight=False, markup=False)
         # On one screen, log lines must pass through the console that draws the table.
         together = self._console.is_terminal and errors.is_terminal
         self.log_console = self._console if together else errors
-        self._live_view = not piped or (errors.is_terminal and not sys.stdout.isatty())
+        if self._console.is_interactive:
+            self._live_view = not (piped and sys.stdout.isatty())
+        else:
+            self._live_view = not shared.outputs  # a service's log is no place for vitals
         self._terminal = TerminalSink(
             self._console, live_view=self._live_view, full_speed=self._full_speed
         )
@@ -104,7 +108,7 @@ class _Session:
 
     def _sinks(self, append: bool) -> Iterator[Sink]:
         """Those that can be refused at their start come first, before any file is emptied."""
-        shared, sink = self._shared, None
+        shared = self._shared
         if shared.web is not None:
             from streamecg.web import WebSink
 
@@ -128,8 +132,7 @@ class _Session:
 
             yield CsvSink(shared.csv)
         if shared.jsonl is not None:
-            others = (shared.web, shared.mqtt, shared.record, shared.csv, shared.annotations)
-            alone = not (any(others) or self._settings.hooks)
+            alone = shared.outputs == 1 and not self._settings.hooks
             yield JsonlSink(
                 shared.jsonl, append=append, on_broken_pipe=self._stop if alone else None
             )
@@ -164,6 +167,7 @@ class _Session:
         numbers = [
             n for n in _SIGNALS if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN
         ]
+        numbers *= threading.current_thread() is threading.main_thread()
         before = {number: signal.signal(number, handle) for number in numbers}
         try:
             yield
@@ -184,13 +188,11 @@ def _check_outputs(shared: Shared, inputs: Sequence[Path]) -> None:
     for path in inputs:
         for stem in (path, path.with_suffix("")) if path.name else ():
             taken |= {Path(f"{stem}{end}").resolve(): "an input" for end in (".hea", ".dat")}
-    jsonl = None if shared.jsonl in (None, "-") else Path(shared.jsonl or "")
-    for name, output in (
-        ("--jsonl", jsonl),
-        ("--csv", shared.csv),
-        ("--annotations", shared.annotations),
-    ):
-        if output is None or output.is_char_device():
+    named = {"--jsonl": shared.jsonl, "--csv": shared.csv, "--annotations": shared.annotations}
+    if shared.jsonl == shared.csv == "-":
+        raise InputError("--jsonl and --csv cannot share standard output. Give one of them a file.")
+    for name, text in named.items():
+        if text in (None, "-") or (output := Path(f"{text}")).is_char_device():
             continue
         if (owner := taken.setdefault(output.resolve(), name)) != name:
             raise InputError(f"{name} {output} would overwrite {owner}. Choose another file.")

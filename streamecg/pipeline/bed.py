@@ -29,6 +29,7 @@ from streamecg.sources.base import Opened, Setup
 
 _LONGEST_PUSH_S = 2  # so that the strip that a hook gets still shows what led to its alarm
 _STAND_IN_FS = 250
+_FIRST_SAVE_S = 10.0
 _WAVEFORM_WHEN_SHEDDING_S = 1.0  # a display takes a total silence for a lost signal
 
 
@@ -64,7 +65,7 @@ class Bed:
     def _new_stream(self) -> None:
         self.stream = secrets.token_hex(8)
         self.begun = self.ended = self.silent = False
-        self.saved_at_s = self._house.awake_s
+        self.save_due_s = math.inf
         self._analyzer: Analyzer | None = None
         self._tape: Tape | None = None
 
@@ -165,7 +166,7 @@ class Bed:
 
     def save_profile(self) -> None:
         """A replay of a recorded run leaves the live subject's profile alone."""
-        self.saved_at_s = self._house.awake_s
+        self.save_due_s = self._house.awake_s + self._house.settings.profile_interval_s
         if self.begun and self._opened is not None and self._opened.setup is None:
             self._house.profiles.save(self.subject, self.analyzer.profile())
 
@@ -274,6 +275,8 @@ class Bed:
         self.limits, self._inherited = setup.limits, None
         self._install(analyzer)
         self.begun = True
+        first_save_s = min(_FIRST_SAVE_S, self._house.settings.profile_interval_s)
+        self.save_due_s = self._house.awake_s + first_save_s
         if self._tape is not None:
             self._tape.begin(form, start_time, setup)
         for state, detail in news:

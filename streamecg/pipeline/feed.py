@@ -65,12 +65,13 @@ class Feed:
         return bool(self._link_problem or (own and own.link_problem))
 
     async def run(self) -> None:
+        limit = asyncio.timeout(self._duration_s if self.realtime else None)
         try:
-            self.source.attach(self._station)
-            async with asyncio.timeout(self._duration_s if self.realtime else None) as limit:
+            async with limit:
+                self.source.attach(self._station)
                 await self._pump()
         except Exception as error:
-            if self.realtime and self._duration_s is not None and limit.expired():
+            if limit.expired():
                 for place in self._places.values():
                     self._station._end(place.bed, "the duration is over")
                 return
@@ -83,7 +84,7 @@ class Feed:
     def watch(self) -> None:
         """Raise `no_data` where it is due."""
         now_s = self._house.awake_s
-        for place in tuple(self._places.values()) if self.source.live else ():
+        for place in tuple(self._places.values()) if self.realtime else ():
             bed, vigil = place.bed, place.vigil
             if now_s > vigil.due_s and not bed.silent and not bed.ended:
                 quiet_s = now_s - vigil.heard_s
@@ -130,7 +131,8 @@ class Feed:
             values = values[: self._allow(bed, len(values))]
         if len(values):
             self._station._statistics.samples += len(values)
-            if self.source.live and place.vigil.hear(now_s, len(values) / bed.fs, bed.silent):
+            signal_s = len(values) / bed.fs
+            if self.realtime and place.vigil.hear(now_s, signal_s, bed.silent, not bed.begun):
                 bed.set_silence(None)
             bed.take(values)
         if limited:
@@ -192,7 +194,7 @@ class Feed:
 
     def _admit(self, subject: str) -> _Place:
         bed = self._station._admit(subject, self.realtime)
-        vigil = Vigil(self._house.awake_s, self._house.settings.no_data_after_s, self.realtime)
+        vigil = Vigil(self._house.awake_s, self._house.settings.no_data_after_s)
         place = self._places[subject] = _Place(bed, vigil)
         return place
 

@@ -166,7 +166,7 @@ class Monitor(Station):
         depths: Counter[str] = Counter()
         for sink in self._dispatcher.sinks:
             depths[sink_name(sink)] += sink.backlog()
-        alarms = Counter(
+        alarms: Counter[tuple[str, str]] = Counter(
             (alarm.kind, alarm.priority)
             for bed in beds
             if bed.begun or bed.silent
@@ -249,14 +249,14 @@ class Monitor(Station):
     def _keep_profiles(self, folder: StateFolder) -> None:
         house, beds = self._house, self._running_beds()
         if requested := folder.requested():
-            for bed in beds:
-                if path_name(bed.subject) in requested and house.profiles.take_request(bed.subject):
-                    self.discharge(bed.subject)
+            for subject in {bed.subject for bed in beds} | self._changed_limits.keys():
+                if path_name(subject) in requested and house.profiles.take_request(subject):
+                    self.discharge(subject)
         # Only a few each time, so that a ward that started together does not save together.
         interval_s = house.settings.profile_interval_s
         share = math.ceil(2 * len(beds) * _TICKS_PER_CHORES * _TICK_S / interval_s)
-        due = [bed for bed in beds if house.awake_s - bed.saved_at_s >= interval_s]
-        for bed in sorted(due, key=lambda bed: bed.saved_at_s)[:share]:
+        due = [bed for bed in beds if house.awake_s >= bed.save_due_s]
+        for bed in sorted(due, key=lambda bed: bed.save_due_s)[:share]:
             bed.save_profile()
 
     def _warn_of_unused_limits(self) -> None:

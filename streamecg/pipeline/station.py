@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import dataclasses
 import functools
 import threading
 from collections import Counter
@@ -97,7 +98,9 @@ class Station:
         self._running_bed(subject).pause_alarms(duration_s)
 
     @_from_any_thread
-    def set_limits(self, subject: str, limits: AlarmLimits | None = None, **changes: Any) -> None:
+    def set_limits(
+        self, /, subject: str, limits: AlarmLimits | None = None, **changes: Any
+    ) -> None:
         """Replace a subject's limits, or change some by name. They last until its discharge."""
         bed = self._bed(subject)
         if not isinstance(limits, AlarmLimits | None):
@@ -116,7 +119,8 @@ class Station:
             bed.restart("discharged", reason)
             bed.set_limits(house.settings.limits_for(subject))
         elif subject in self._changed_limits or house.profiles.has(check_subject(subject)):
-            Bed(subject, house.settings.limits, house, realtime=True).end("discharged", reason)
+            calm = dataclasses.replace(house, overload=None)
+            Bed(subject, house.settings.limits, calm, realtime=True).end("discharged", reason)
         else:
             self._running_bed(subject)
         self._changed_limits.pop(subject, None)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 _CONNECTING_S = 2.0  # on top of the usual patience, before the first samples
 _LONGEST_BURST_S = 5.0
 _SLOWEST_SHARE = 0.5
@@ -20,21 +18,20 @@ class Vigil:
     bursts is allowed the length of its burst.
     """
 
-    __slots__ = ("_patience_s", "_strict", "due_s", "heard_s")
+    __slots__ = ("_patience_s", "due_s", "heard_s")
 
-    def __init__(self, now_s: float, patience_s: float, strict: bool) -> None:
-        self._patience_s, self._strict = patience_s, strict
+    def __init__(self, now_s: float, patience_s: float) -> None:
+        self._patience_s = patience_s
         self.heard_s = now_s
         self.due_s = now_s + patience_s + _CONNECTING_S
 
-    def hear(self, now_s: float, signal_s: float, silent: bool) -> bool:
-        """Note samples. Return whether they end the silence, if there is one."""
-        earned_s = signal_s / _SLOWEST_SHARE if self._strict else math.inf
-        due_s = max(self.due_s, now_s) + earned_s
-        proven = silent and due_s - now_s >= _PROOF_S
+    def hear(self, now_s: float, signal_s: float, silent: bool, first: bool) -> bool:
+        """Note samples, perhaps a stream's `first`. Return whether they end a silence."""
+        due_s = max(self.due_s, now_s) + signal_s / _SLOWEST_SHARE
+        proven = first or (silent and due_s - now_s >= _PROOF_S)
         latest_s = now_s + self._patience_s + min(signal_s, _LONGEST_BURST_S)
         self.heard_s, self.due_s = now_s, latest_s if proven or due_s > latest_s else due_s
-        return proven
+        return proven and silent
 
 
 class Lag:

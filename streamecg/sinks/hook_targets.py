@@ -49,6 +49,7 @@ class Function:
 
     async def deliver(self, alarm: Alarm, strip: Strip | None) -> None:
         arguments = (alarm,) if strip is None else (alarm, strip)
+        result: object
         if inspect.iscoroutinefunction(self._function):
             result = self._function(*arguments)
         elif self._threads.acquire(blocking=False):

@@ -27,7 +27,6 @@ _CLOSING_S = 3.0
 _GATHER_S = 0.005
 _RETRY_S = 0.5
 _LINES_PER_WRITE = 100
-_NAME = "jsonl"
 _encode = msgspec.json.Encoder().encode
 
 
@@ -36,6 +35,8 @@ class JsonlSink(Sink):
 
     `on_broken_pipe` is called if the reader goes away; without it, that is reported as a fault.
     """
+
+    name = "jsonl"  # in reports and metrics
 
     def __init__(
         self,
@@ -71,9 +72,9 @@ class JsonlSink(Sink):
         if self._broken:
             return
         if not has_room(event.type, len(self._lines) / MAX_WAITING_EVENTS):
-            self._ward.count_drop(_NAME, event.type)
+            self._ward.count_drop(self.name, event.type)
             return
-        self._lines.append(_encode(event))
+        self._lines.append(self._encode(event))
         if not self._wake.is_set():
             self._wake.set()
 
@@ -97,9 +98,12 @@ class JsonlSink(Sink):
         self._closed = True
         self._wake.set()
         if waiting := self.backlog():
-            self._ward.count_drop(_NAME, "unwritten", waiting)
+            self._ward.count_drop(self.name, "unwritten", waiting)
             raise StreamEcgError(f"{waiting} events were not written: {self._why_held_up()}")
         await self._writer
+
+    def _encode(self, event: AnyEvent) -> bytes:
+        return _encode(event)
 
     async def _wait_for(self, most_waiting: int) -> None:
         while self.backlog() > most_waiting and self._error is None:
@@ -117,16 +121,18 @@ class JsonlSink(Sink):
                 or (stalled and not self._may_wait)
                 or fill >= (RECOVERED_BELOW if held_up else SHEDDING_FROM)
             )
-            message = f"JSON lines are held up: {self._why_held_up()}" if held_up else None
-            self._ward.set_overload(_NAME, message)
-        self._ward.set_overload(_NAME, None)
+            message = (
+                f"The {self.name} output is held up: {self._why_held_up()}" if held_up else None
+            )
+            self._ward.set_overload(self.name, message)
+        self._ward.set_overload(self.name, None)
         if self._on_broken_pipe is not None:
             self._on_broken_pipe()
         else:
-            self._ward.report(None, "sink_failed", "the reader of the JSON lines has gone")
+            self._ward.report(None, "sink_failed", f"{self.name}: its reader has gone")
 
     def _why_held_up(self) -> str:
-        return self._error or "their reader is not keeping up"
+        return self._error or "its reader is not keeping up"
 
     def _open(self) -> io.FileIO:
         if self._path is None:

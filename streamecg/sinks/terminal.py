@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
+import threading
 import time
 from collections import Counter
 from dataclasses import dataclass, field
@@ -89,6 +91,7 @@ class TerminalSink(Sink):
         self._live = Live(
             console=console, auto_refresh=False, redirect_stdout=False, redirect_stderr=False
         )
+        self._drawing, self._finished = threading.Lock(), False
         self._painter: asyncio.Task[None] | None = None
 
     async def start(self, ward: Ward) -> None:
@@ -156,17 +159,22 @@ class TerminalSink(Sink):
             await in_thread(self._print, Text(_limited(lines)))
 
     def _paint(self, frame: RenderableType) -> None:
-        self._live.start()
-        self._live.update(frame, refresh=True)
+        with self._drawing, contextlib.suppress(OSError):
+            if not self._finished:
+                self._live.start()
+                self._live.update(frame, refresh=True)
 
     def _print(self, text: Text) -> None:
-        if text:
-            self._console.print(text, soft_wrap=True)
+        with contextlib.suppress(OSError):
+            if text:
+                self._console.print(text, soft_wrap=True)
 
     def _finish(self, frame: RenderableType, summary: Text) -> None:
-        if self._live.is_started:
-            self._live.update(frame if self._full_speed else "")
-            self._live.stop()
+        with self._drawing, contextlib.suppress(OSError):
+            self._finished = True
+            if self._live.is_started:
+                self._live.update(frame if self._full_speed else "")
+                self._live.stop()
         self._print(summary)
 
     def _gravest_first(self) -> list[_Row]:

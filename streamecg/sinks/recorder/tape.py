@@ -174,7 +174,7 @@ class _Files:
         if (segments := self._segments) is not None:
             for are_samples, run in itertools.groupby(batch.items, _is_samples):
                 if are_samples:
-                    segments.add_samples(np.concatenate(list(run)))  # type: ignore[arg-type]
+                    segments.add_samples(np.concatenate(list(run)))
                     continue
                 for entry in run:
                     segments.entries.append(entry)  # type: ignore[arg-type]
