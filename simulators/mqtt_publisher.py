@@ -83,17 +83,17 @@ class Publisher:
     """Like a device without a buffer: what it samples while the broker is away is lost."""
 
     def __init__(self, url: str, subject: str) -> None:
-        self._address = parse_address(url)
-        self.topic = Topics(self._address.prefix()).of(check_subject(subject), "samples")
+        address = parse_address(url)
+        self._dialler = Dialler(address)
+        self.topic = Topics(address.prefix()).of(check_subject(subject), "samples")
         self._connection: Connection | None = None
         self._unconfirmed: set[int] = set()
         self._connected = asyncio.Event()
-        self._trouble: str | None = None
 
     async def play(self, timed: Iterable[tuple[float, bytes]], speed: float = 1.0) -> None:
         """The clock starts at the first connection."""
         pacer = Pacer(speed)
-        link = asyncio.create_task(Dialler(self._address).stay_connected(self._serve, self._lost))
+        link = asyncio.create_task(self._dialler.stay_connected(self._serve, self._lost))
         try:
             await self._connected.wait()
             await pacer.wait_until(0)
@@ -113,7 +113,8 @@ class Publisher:
 
     async def _serve(self, connection: Connection) -> None:
         connection.on_ack = self._unconfirmed.discard
-        self._connection, self._trouble = connection, None
+        self._connection = connection
+        self._dialler.end_outage()
         self._connected.set()
         typer.echo(f"Publishing to {self.topic} at {connection.where}", err=True)
         await connection.watch()
@@ -121,9 +122,7 @@ class Publisher:
     def _lost(self, reason: str) -> None:
         self._connection = None
         self._unconfirmed.clear()
-        if self._trouble is None:
-            typer.echo(reason, err=True)
-        self._trouble = reason
+        typer.echo(reason, err=True)
 
 
 def _chance(what: str) -> typer.models.OptionInfo:

@@ -12,6 +12,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import itertools
+import logging
 import secrets
 import socket
 import threading
@@ -28,9 +29,12 @@ from streamecg.sources.backoff import Backoff
 KEEPALIVE_S = 10  # a silent broker is given up after twice this
 _REPLY_TIMEOUT_S = 5.0
 _GOODBYE_TIMEOUT_S = 1.0
-_PROVEN_AFTER_S = 5.0
+_PROVEN_AFTER_S = 10.0
+_MOST_REASONS = 16
 _READ_BYTES = 128 * 1024  # at one turn of the event loop
 _PACKET_IDS = range(1024, 65536)  # paho numbers its subscriptions from 1
+
+log = logging.getLogger(__name__)
 
 
 def _ignore(*_: object) -> None:
@@ -175,6 +179,7 @@ class Dialler:
         self._address = address
         self._on_message = on_message
         self._will = aiomqtt.Will(*will, qos=1, retain=True) if will else None
+        self._reasons: set[str] = set()  # given during this outage
         self._nodes = itertools.cycle(address.nodes)
         # Kept between connections, so that the broker replaces a half-dead one.
         self._identifier = f"streamecg{secrets.token_hex(7)}"
@@ -205,7 +210,10 @@ class Dialler:
     async def stay_connected(
         self, serve: Callable[[Connection], Awaitable[None]], on_lost: Callable[[str], None]
     ) -> None:
-        """Run `serve` on one connection after another, until it returns."""
+        """Run `serve` on one connection after another, until it returns.
+
+        `on_lost` hears of each outage once. It lasts until `serve` calls `end_outage`.
+        """
         backoff, clock = Backoff(), asyncio.get_running_loop().time
         while True:
             started_s = clock()
@@ -213,10 +221,21 @@ class Dialler:
                 async with self.connect() as connection:
                     return await serve(connection)
             except ConnectionError as error:
-                on_lost(str(error))
-            if clock() - started_s > _REPLY_TIMEOUT_S + _PROVEN_AFTER_S:
+                reason = str(error)
+            if not self._reasons:
+                on_lost(reason)
+            elif reason not in self._reasons and len(self._reasons) < _MOST_REASONS:
+                log.warning("%s", reason)
+            if len(self._reasons) < _MOST_REASONS:
+                self._reasons.add(reason)
+            if clock() - started_s > _PROVEN_AFTER_S:
                 backoff.reset()
             await backoff.wait()
+
+    def end_outage(self) -> bool:
+        """Return whether there was one."""
+        reasons, self._reasons = self._reasons, set()
+        return bool(reasons)
 
 
 def give_up(reason: str) -> NoReturn:

@@ -33,7 +33,7 @@ class Outbox:
     def __init__(self, spool: Spool) -> None:
         self.spool = spool
         self.dropped: Counter[str] = Counter()  # for the owner to report and clear
-        self.progress = asyncio.Event()  # set when there may be room, or nothing to wait for
+        self._progress = asyncio.Event()  # set when there may be room, or nothing to wait for
         # Given each topic on which the backlog's last word was not the present state.
         self.on_outdated: Callable[[str], None] = lambda _: None
         self._connection: Connection | None = None
@@ -102,10 +102,20 @@ class Outbox:
         """What we want the broker to hold, if that is lasting or not yet confirmed."""
         return self._retained.get(topic)
 
+    def topics_in_flight(self) -> list[str]:
+        rows = self.spool.after(self._settled_id, WINDOW) if self._rows_in_flight else []
+        return [topic for topic, _ in self._retained_in_flight.values()] + [r.topic for r in rows]
+
     def restate(self, topic: str) -> None:
         if topic in self._lasting:
             self._due[topic] = None
             self._schedule()
+
+    async def wait_for_broker(self, most_unconfirmed: int) -> None:
+        """An absent broker is not waited for: that is what the spool is for."""
+        while self.connected and self.unconfirmed > most_unconfirmed:
+            self._progress.clear()
+            await self._progress.wait()
 
     def attach(self, connection: Connection) -> None:
         self._connection = connection
@@ -121,7 +131,7 @@ class Outbox:
         self._confirmations.clear()
         self._rows_in_flight.clear()
         self._retained_in_flight.clear()
-        self.progress.set()
+        self._progress.set()
 
     def pump(self) -> None:
         """Write to the spool, and only then to the broker."""
@@ -147,6 +157,7 @@ class Outbox:
                 self._send_retained(connection, self._due, _RETAINED_WINDOW)
                 self._send_retained(connection, self._bulky_due, _BULKY_WINDOW)
             connection.flush()
+            self._progress.set()
         self._fleeting.clear()
         self._scheduled = False
 
@@ -204,4 +215,4 @@ class Outbox:
                 del self._retained[topic]
         if self._sent_id < self.spool.last_id or self._due or self._bulky_due:
             self._schedule()
-        self.progress.set()
+        self._progress.set()

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import msgspec
+from aiomqtt import MqttError
 
 from streamecg.errors import InputError
 from streamecg.events import Alarm, AnyEvent, Beat, Qrs, Status
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
 
 _FIRST_CONTACT_S = 2.0  # that `start` waits for the broker; the sources are shut meanwhile
 _SNAPSHOT_S = 10.0  # and that it waits for the retained profiles of one that has answered
-_FROZEN_S = 10.0
+_FROZEN_S, _AT_ONCE_S = 10.0, 2.0
 _CLOSING_S, _CLOSING_SILENCE_S = 8.0, 3.0
 _TICK_S = 0.2
 _TICKS_PER_REPORT, _TICKS_PER_REOPENING = 5, 25
@@ -57,7 +58,6 @@ class MqttSink(Sink):
         self._tasks: list[asyncio.Task[None]] = []
         self._contact = asyncio.Event()  # the first attempt to connect has an outcome
         self._synchronised = asyncio.Event()  # what was retained has come, or is not coming
-        self._troubles: set[str] = set()
         self._overload: str | None = None
         self._spool_lost_s = -_SPOOL_ALARM_S
         self._closing = self._finished = False
@@ -84,11 +84,13 @@ class MqttSink(Sink):
             self._knots = KnotsTopic(topics, outbox, settings.knots_tolerance_mv)
 
         will = self._online_topic, _encode(Presence(self._name, "offline", "lost"))
-        dialler = Dialler(self._address, self._hear, will)
+        self._dialler = Dialler(self._address, self._hear, will)
         self._tasks = [
-            asyncio.create_task(dialler.stay_connected(self._serve, self._lost)),
+            asyncio.create_task(self._dialler.stay_connected(self._serve, self._lost)),
             asyncio.create_task(self._keep_house()),
         ]
+        for task in self._tasks:
+            task.add_done_callback(self._task_ended)
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._contact.wait(), _FIRST_CONTACT_S)
             if settings.profiles:
@@ -126,10 +128,10 @@ class MqttSink(Sink):
         return min(len(self._outbox.spool), self._outbox.unconfirmed) if self._tasks else 0
 
     async def drain(self) -> None:
-        outbox = self._outbox
-        while outbox.connected and outbox.unconfirmed > WINDOW // 2:
-            outbox.progress.clear()
-            await outbox.progress.wait()
+        await self._outbox.wait_for_broker(WINDOW // 2)
+
+    async def flush(self) -> None:
+        await self._outbox.wait_for_broker(0)
 
     async def close(self) -> None:
         if not self._tasks:
@@ -215,25 +217,37 @@ class MqttSink(Sink):
                 "The broker forbids reading %s; check its access list", ", ".join(forbidden)
             )
             self._synchronised.set()
+        attached_s = time.monotonic()
         outbox.attach(connection)
         try:
             self._contact.set()
-            if self._troubles:
-                self._troubles.clear()
+            if self._dialler.end_outage():
                 detail = f"Publishing to {connection.where}; {len(outbox.spool)} events waited"
                 self._ward.report(None, "broker_connected", detail)
             while not self._finished:
                 await connection.watch(_TICK_S / 4 if self._closing else _TICK_S)
                 if outbox.silent_s > _FROZEN_S:
                     give_up(f"it has confirmed nothing for {_FROZEN_S:g} s")
+        except MqttError:
+            topic = next((t for t in outbox.topics_in_flight() if " " in t or "." in t), None)
+            if topic and time.monotonic() - attached_s < _AT_ONCE_S:
+                give_up(
+                    f"it hung up, perhaps over the topic {topic!r}. NATS refuses a space or a dot: "
+                    f"if so, rename the subject and delete {outbox.spool.path}"
+                )
+            raise
         finally:
             outbox.detach()
+
+    def _task_ended(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and (error := task.exception()) is not None:
+            log.error("An unexpected error in the MQTT sink", exc_info=error)
+            self._ward.set_overload("mqtt", f"The MQTT sink has failed ({error!r}); restart")
 
     def _lost(self, reason: str) -> None:
         self._contact.set()
         self._synchronised.set()
-        if reason not in self._troubles and len(self._troubles) < 16 and not self._closing:
-            self._troubles.add(reason)
+        if not self._closing:
             self._ward.report(None, "broker_lost", f"{reason}. Beats and alarms are kept for it")
 
     def _hear(self, topic: str, payload: bytes | None, retained: bool) -> None:
@@ -280,9 +294,8 @@ class MqttSink(Sink):
             self._outbox.pump()
 
     def _announce(self, subject: str, state: str, detail: str) -> None:
-        if subject in self._ward.subjects:
-            self._ward.report(subject, state, detail)
-            return
+        with contextlib.suppress(InputError):
+            return self._ward.report(subject, state, detail)
         # The ward has no stream for this subject, so the event gets one of its own.
         log.warning("%r %s: %s", subject, state, detail)
         stamp = Timeline(1.0, subject, uuid.uuid4().hex[:16], datetime.now(UTC)).stamp_now()

@@ -37,7 +37,7 @@ class MqttSource(Source):
         self._intake = Intake(self._address.settings, self.subject)
         self._wake = asyncio.Event()
         self._listening_since_s: float | None = None
-        self._troubles: set[str] = set()
+        self._dialler = Dialler(self._address, self._receive)
         self._overloaded = False
 
     def attach(self, ward: Ward) -> None:
@@ -45,9 +45,8 @@ class MqttSource(Source):
 
     async def messages(self) -> AsyncGenerator[Message, None]:
         intake, clock = self._intake, time.monotonic
-        dialler = Dialler(self._address, self._receive)
         tasks = [
-            asyncio.create_task(dialler.stay_connected(self._listen, self._lost)),
+            asyncio.create_task(self._dialler.stay_connected(self._listen, self._lost)),
             asyncio.create_task(self._keep_house()),
         ]
         for task in tasks:
@@ -80,16 +79,13 @@ class MqttSource(Source):
         if await connection.listen([self._filter]):
             give_up(f"it forbids reading {self._filter}; check its access list")
         self._listening_since_s = time.monotonic()
-        self._troubles.clear()
+        self._dialler.end_outage()
         self._announce("connected", f"Listening to {self._filter} at {connection.where}")
         await connection.watch()
 
     def _lost(self, reason: str) -> None:
         self._listening_since_s = None
-        # With several nodes the reasons take turns, and each is worth saying only once.
-        if reason not in self._troubles and len(self._troubles) < 16:
-            self._troubles.add(reason)
-            self._announce("lost", reason)
+        self._announce("lost", reason)
 
     def _announce(self, state: str, detail: str) -> None:
         self._intake.announce(Notice(None, state, detail))

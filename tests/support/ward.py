@@ -88,6 +88,7 @@ class Client:
         if self._filters:
             await connection.listen(self._filters)
         self.connection = connection
+        self._dialler.end_outage()
         self._connected.set()
         await connection.watch()
 
