@@ -7,7 +7,6 @@ import os
 from collections import deque
 from collections.abc import AsyncGenerator
 
-
 from streamecg.names import check_subject, subject_from_text
 from streamecg.sources.base import Closed, Gap, Message, Notice, Opened, Samples, Source
 from streamecg.sources.files import open_recording
@@ -20,6 +19,8 @@ MAX_GAP_WAIT_S = 10.0  # of signal; a night between two recordings is not sat th
 
 class ReplaySource(Source):
     """Replays one file. `speed` None is full speed. A bad file raises `InputError` at once."""
+
+    replayed = True
 
     def __init__(
         self,

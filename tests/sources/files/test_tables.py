@@ -45,6 +45,8 @@ LAYOUTS = {
     "rate in header": ["Sampling frequency: 250 Hz", "Filter: 0.5-150 Hz", "Unit: uV", *ALONE],
     "rate in kilohertz": ["Sample rate (kHz) = 0.25", "ECG (uV)", *ALONE],
     "interval in header": ["Interval=\t0.004 s", "UnitName=\tµV", *ALONE],
+    "interval among units": ["'sample interval','II'", "'0.004 sec','uV'", *rows("{i},{v}")],
+    "signal named like a time": ["t,ECG time series (uV)", *PLAIN],
     "rate in a column": ["value,unit,sample_rate", *rows("{v:.1f},uV,250")],
     "french watch": ["Fréquence,250 hertz", "", "Unité,µV", "", *commas(rows("{v:.3f}"))],
     "quoted watch": ['Frecuencia,"250,000 hercios"', "Unidad,µV", *commas(rows('"{v:.1f}"'))],

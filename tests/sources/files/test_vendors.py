@@ -64,7 +64,7 @@ def test_openbci_with_floating_and_railed_channels(tmp_path, named):
     names = ", ".join(f"EXG Channel {number}" for number in range(4))
     header += [f"Sample Index, {names}, Accel Channel 0, Timestamp (Formatted)"] * named
     lines = [
-        f"{i % 256}, 187500.02, {floating[i]:.2f}, {v:.2f}, 0.00, {i % 10 == 0 and i % 7 or 0}, "
+        f"{i % 256}, 187500.02, {floating[i]:.2f}, {v:.2f}, 0.00, {(i % 10 == 0 and i % 7) or 0}, "
         f"2025-06-17 09:30:{(i // 125 + 1) / 2:06.3f}"
         for i, v in enumerate(signal)
     ]

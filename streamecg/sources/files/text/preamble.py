@@ -22,6 +22,11 @@ _RATE_KEY = (
     r"sampl\w*[ _-]?(?:rate|freq\w*)|(?:abtast|mess)(?:rate|frequenz)|\b(?:fs|s?rate|sfreq)\b"
     r"|chantillonnage|muestreo|campionamento|amostragem|^\W*frequency"
 )
+_INTERVALS = (
+    r"(?:interval|period)\W+(\d*[.,]?\d+) ?(m?)s",
+    r"(\d*[.,]?\d+) ?(m?)sec/sample",
+    r"^'(0\.\d+) (m?)sec'",  # PhysioNet's row of units, under "sample interval"
+)
 _NOT_A_RATE = re.compile(r"filt|notch|mains|line freq|power|band|pass|cut|\b[hl]pf?\b|heart|netz")
 _START_KEY = re.compile(r"record|start|begin|acqui|measur|aufzeich|aufnahme|^\W*(date|datum|time)")
 _NOT_A_START = re.compile(r"export|print|saved|modif|\bend|stop")
@@ -69,13 +74,10 @@ def _rate(texts: Sequence[str]) -> float | None:
             torn = re.match(r"\d+[,;\t]", text) or re.match(rf"\d+\W\w+\W\d+\s*{_HERTZ}", rest)
             if match and not torn:  # by a spreadsheet that moved a column between its halves
                 keyed[_hertz(match, "khz" in key[0])] = text
-        elif step := re.search(
-            r"(?:interval|period)\W+(\d*[.,]?\d+) ?(m?)s|(\d*[.,]?\d+) ?(m?)sec/sample", text
-        ):
-            seconds = float((step[1] or step[3]).replace(",", "."))
-            seconds *= 1e-3 if step[2] or step[4] else 1.0
+        elif step := next(filter(None, (re.search(p, text) for p in _INTERVALS)), None):
+            seconds = float(step[1].replace(",", ".")) * (1e-3 if step[2] else 1.0)
             if 0 < seconds <= 0.02:
-                keyed[1 / seconds] = text
+                keyed[round(1 / seconds, 2)] = text
         elif not _NOT_A_RATE.search(text):
             match = re.fullmatch(rf"\D*(\d+)(?:[.,;\t] ?(\d+))?\s*{_HERTZ}\D*", text)
             if match and _hertz(match, False) >= 100:

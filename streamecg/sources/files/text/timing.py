@@ -61,14 +61,16 @@ class Timing:
 
 def find_timing(columns: list[Column], given_fs: float | None) -> Timing:
     timing = Timing()
-    counters = []
+    counters: list[tuple[Column, Counter]] = []
+    numbered: list[tuple[Column, Counter]] = []  # called time, and rising by one
     for column in columns:
         counter = Counter.recognise(column.values)
         timed = labels.is_time(column.label) or moments.is_time(column.example)
+        if channels.is_ecg(column.label) and not _advances(column.values):
+            timed = moments.is_time(column.example)  # "ECG time series" is the signal
         if counter and (counter.step == 1 or labels.is_counter(column.label)):
             timing.taken.add(column.index)
-            if not timed:
-                counters.append((column, counter))
+            (numbered if timed else counters).append((column, counter))
         elif timed or (not channels.is_ecg(column.label) and _advances(column.values)):
             timing.taken.add(column.index)
         if timed and _advances(-column.values):
@@ -90,6 +92,8 @@ def find_timing(columns: list[Column], given_fs: float | None) -> Timing:
         key=lambda s: (not s.clock.steady, s.clock.stride, moments.is_time(s.column.example)),
         default=None,
     )
+    if numbered and not found and not timing.counter:
+        timing.counter = numbered[0]
     timing.unusable = bool(clocks) and not found
     starts = [start for stamps in found if (start := _start_time(stamps, columns))]
     timing.start_time = max(starts, key=lambda start: start.tzinfo is not None, default=None)

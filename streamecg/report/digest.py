@@ -1,0 +1,248 @@
+"""Everything that a report says about one stream, gathered in bounded memory."""
+
+from __future__ import annotations
+
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from streamecg.arrays import Floats
+from streamecg.events import Alarm, AnyEvent, Beat, Status, Vitals
+from streamecg.report.shapes import AFTER_S, OFFSETS_S, Shape, Shapes
+from streamecg.report.strips import STRIP_S, Strips
+from streamecg.report.tallies import Bins, Histogram, Moments
+from streamecg.report.variability import Variability
+from streamecg.sources.base import StreamFormat
+
+CLEAN_QUALITY = 0.5
+WHOLE_STRIPS = 9  # a recording no longer than these is shown whole
+STRIPS_PER_ALARM = {"high": 4, "medium": 2, "low": 1}
+INTERVALS = ("pr", "p", "qrs", "qt", "qtc_fridericia", "qtc_bazett")
+UNREADABLE = ("lead_off", "noisy_signal", "no_data")
+RHYTHM_UNKNOWN = (*UNREADABLE, "ventricular_fibrillation")
+_RUN_KINDS = {"N": "N", "S": "S", "V": "V", "F": "V", "Q": "Q"}  # as EC57 counts runs
+_MOST_NOTES = 12
+_TREND_BINS, _BAR_BINS, _TABLE_ROWS = 400, 100, 26
+
+
+@dataclass
+class Extreme:
+    value: float
+    t: float
+
+
+@dataclass
+class Episodes:
+    """Of one kind of alarm."""
+
+    first: Alarm
+    priority: str
+    count: int = 0
+    total_s: float = 0.0
+    longest_s: float = 0.0
+    since_s: float | None = None
+    shown: list[Alarm] = field(default_factory=list)  # those that have a strip
+
+    def end(self, t: float) -> None:
+        if self.since_s is not None:
+            self.total_s += t - self.since_s
+            self.longest_s = max(self.longest_s, t - self.since_s)
+            self.since_s = None
+
+
+@dataclass
+class Ectopy:
+    """Consecutive ectopic beats of one origin."""
+
+    singles: int = 0
+    couplets: int = 0
+    runs: int = 0
+    longest: Extreme | None = None  # in beats
+    longest_bpm: float | None = None
+
+
+class Digest:
+    def __init__(self, subject: str, format: StreamFormat) -> None:
+        self.subject = subject
+        self.format = format
+        self.start_time: datetime | None = None
+        self.duration_s = 0.0
+        self.readable_s = 0.0
+        self.lost_s = 0.0
+        self.gaps = 0
+        self.source = ""
+        self.warnings: list[str] = []
+        self.labels: Counter[str] = Counter()
+        self.leads: Counter[str] = Counter()
+        self.rr_ms = Moments()
+        self.extremes: dict[str, Extreme] = {}
+        self.ectopy = {"V": Ectopy(), "S": Ectopy()}
+        self.intervals = {name: Histogram(0, 1000, 1) for name in INTERVALS}
+        self.st_mv = Histogram(-2, 2, 0.01)
+        self.unfinished_t = 0
+        self.variability = Variability()
+        self.alarms: dict[str, Episodes] = {}
+        self.trends, self.bars, self.periods = Bins(_TREND_BINS), Bins(_BAR_BINS), Bins(_TABLE_ROWS)
+        self.strips = Strips(format.fs, len(format.leads))
+        self.shapes: list[Shape] = []
+        self._shapes = Shapes()
+        self._unaveraged: deque[Beat] = deque()
+        self._previous: Beat | None = None
+        self._run_start: Beat | None = None
+        self._run_beats = 0
+        self._last_stamp = (0.0, 0.0)  # sample, t
+        for number in range(WHOLE_STRIPS):
+            start_s = number * STRIP_S
+            self.strips.keep(("whole", number), start_s * format.fs, start_s, 0.0)
+
+    def add_samples(self, index: int, values: Floats) -> None:
+        if index > self.strips.samples_seen:
+            self.gaps += 1
+            self.lost_s += (index - self.strips.samples_seen) / self.format.fs
+        self._average_beats()
+        self.strips.add_samples(index, values)
+
+    def add_event(self, event: AnyEvent) -> None:
+        if self.start_time is None and event.time:
+            self.start_time = datetime.fromisoformat(event.time) - timedelta(seconds=event.t)
+        if isinstance(event, Beat):
+            self._add_beat(event)
+        elif isinstance(event, Vitals):
+            self._add_vitals(event)
+        elif isinstance(event, Alarm):
+            self._add_alarm(event)
+        elif isinstance(event, Status):
+            if event.state == "format":
+                self.source = event.detail
+            elif event.state in ("warning", "rate_mismatch") and len(self.warnings) < _MOST_NOTES:
+                self.warnings.append(event.detail)
+
+    def finish(self) -> None:
+        sample, t = self._last_stamp
+        self.duration_s = max(t, t + (self.strips.samples_seen - sample) / self.format.fs)
+        self._end_run()
+        self.variability.end_segment()
+        self.strips.finish()
+        self._average_beats()
+        self.shapes = self._shapes.finish()
+        for episodes in self.alarms.values():
+            episodes.end(self.duration_s)
+        for bins in (self.trends, self.bars, self.periods):
+            bins.reach(self.duration_s - 1e-6)
+
+    def _average_beats(self) -> None:
+        fs, waiting = self.format.fs, self._unaveraged
+        while waiting and waiting[0].sample + AFTER_S * fs + 2 < self.strips.samples_seen:
+            beat = waiting.popleft()
+            samples = beat.sample + OFFSETS_S * fs
+            first = int(samples[0]) - 1
+            lead = self.strips.cut(first, int(samples[-1]) + 2)[
+                :, self.format.leads.index(beat.lead)
+            ]
+            signal = np.interp(samples - first, np.arange(len(lead)), lead)
+            if np.isfinite(signal).all():
+                self._shapes.add(beat, signal, fs)
+
+    def _active(self, *kinds: str) -> bool:
+        return any(k in self.alarms and self.alarms[k].since_s is not None for k in kinds)
+
+    def _add_beat(self, beat: Beat) -> None:
+        previous, rr_ms = self._previous, beat.intervals_ms.rr
+        self.strips.add_beat(beat)
+        self.labels[beat.label] += 1
+        self.leads[beat.lead] += 1
+        self.bars.add(beat.label, beat.t)
+        self.periods.add(beat.label, beat.t)
+        if (
+            rr_ms is None
+            or previous is None
+            or _RUN_KINDS[previous.label] != _RUN_KINDS[beat.label]
+        ):
+            self._end_run()
+            self._run_start = beat
+        self._run_beats += 1
+        self._previous = beat
+
+        clean = beat.quality >= CLEAN_QUALITY
+        if clean:
+            self._unaveraged.append(beat)
+        normal_pair = False
+        if rr_ms is not None and previous is not None and not self._active(*RHYTHM_UNKNOWN):
+            self.rr_ms.add(rr_ms)
+            self.periods.add("rr", beat.t, rr_ms)
+            self._note_extreme("longest_rr", rr_ms, beat, (STRIP_S + rr_ms / 1000) / 2)
+            both_clean = clean and previous.quality >= CLEAN_QUALITY
+            normal_pair = both_clean and beat.label == previous.label == "N"
+        sinus = normal_pair and not self._active("atrial_fibrillation")
+        self.variability.add(beat.t, rr_ms if sinus else None)
+        if clean and beat.label == "N":
+            for name, histogram in self.intervals.items():
+                histogram.add(getattr(beat.intervals_ms, name))
+            self.unfinished_t += beat.waves.t == "unfinished"
+
+    def _end_run(self) -> None:
+        first, last, beats = self._run_start, self._previous, self._run_beats
+        self._run_start, self._run_beats = None, 0
+        if first is None or last is None or (kind := _RUN_KINDS[first.label]) not in self.ectopy:
+            return
+        ectopy = self.ectopy[kind]
+        ectopy.singles += beats == 1
+        ectopy.couplets += beats == 2
+        ectopy.runs += beats > 2
+        if beats > 1:
+            self.periods.add(f"{kind} {'runs' if beats > 2 else 'couplets'}", first.t)
+        if ectopy.longest is None or beats > ectopy.longest.value:
+            span_s = last.t - first.t
+            ectopy.longest = Extreme(beats, first.t)
+            ectopy.longest_bpm = 60 * (beats - 1) / span_s if span_s > 0 else None
+            # Of a run too long for a strip, the end: its start may have left the memory.
+            before_s = min((STRIP_S + span_s) / 2, STRIP_S - 1.5)
+            self.strips.keep(kind, last.sample, last.t, before_s)
+
+    def _add_vitals(self, vitals: Vitals) -> None:
+        self._last_stamp = vitals.sample, vitals.t
+        t = max(vitals.t - 0.5, 0.0)  # the middle of the second that it closes
+        self.trends.add("quality", t, vitals.quality)
+        for kind, episodes in self.alarms.items():
+            if episodes.since_s is not None:
+                self.trends.add(kind, t)
+        if self._active(*UNREADABLE) or (vitals.quality == 0 and not self._active("asystole")):
+            return
+        self.readable_s += 1.0
+        self.periods.add("readable", t)
+        for name in INTERVALS:
+            self.trends.add(name, t, getattr(vitals.intervals_ms, name))
+        self.periods.add("qtc", t, vitals.intervals_ms.qtc_fridericia)
+        self.trends.add("st", t, vitals.st_mv)
+        self.st_mv.add(vitals.st_mv)
+        rate_bpm = vitals.heart_rate_bpm
+        self.trends.add("rate", t, rate_bpm)
+        if rate_bpm is not None and (vitals.quality >= CLEAN_QUALITY or self._active("asystole")):
+            self.periods.add("rate", t, rate_bpm)
+            self._note_extreme("highest_rate", rate_bpm, vitals, STRIP_S - 0.5)
+            self._note_extreme("lowest_rate", rate_bpm, vitals, STRIP_S - 0.5, sign=-1)
+
+    def _note_extreme(
+        self, name: str, value: float, event: AnyEvent, before_s: float, sign: int = 1
+    ) -> None:
+        if name not in self.extremes or sign * value > sign * self.extremes[name].value:
+            self.extremes[name] = Extreme(value, event.t)
+            self.strips.keep(name, event.sample, event.t, before_s)
+
+    def _add_alarm(self, alarm: Alarm) -> None:
+        episodes = self.alarms.setdefault(alarm.kind, Episodes(alarm, alarm.priority))
+        if not alarm.active:
+            episodes.end(alarm.t)
+            return
+        if alarm.priority == "high":
+            episodes.priority = "high"
+        if episodes.since_s is None:
+            episodes.count += 1
+            episodes.since_s = alarm.t
+            self.trends.add(alarm.kind, alarm.t)
+            self.periods.add("alarms", alarm.t)
+            if len(episodes.shown) < STRIPS_PER_ALARM[alarm.priority]:
+                episodes.shown.append(alarm)
+                self.strips.keep(alarm.id, alarm.sample, alarm.t, STRIP_S - 1.0)

@@ -1,0 +1,205 @@
+"""ECG paper: strips at 25 mm/s, and average beats."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from msgspec.structs import astuple
+
+from streamecg.analysis.inputs import MILLIVOLTS_PER_UNIT
+from streamecg.arrays import Floats
+from streamecg.events import Alarm, Unit
+from streamecg.report import style, wording
+from streamecg.report.document import WIDTH_MM, Canvas, Chart
+from streamecg.report.shapes import BEFORE_S, OFFSETS_S, Shape
+from streamecg.report.strips import Strip
+from streamecg.sources.base import StreamFormat
+
+MM_PER_S = 25.0
+SHAPES_IN_A_ROW = 3
+_GAINS_MM_PER_MV = (10.0, 5.0, 2.5)
+_PULSE_MM = 10.0  # the margin that holds the calibration pulse
+_TITLE_MM, _LETTERS_MM, _BARS_MM = 6.0, 7.5, 2.5
+_MOST_LANE_MM, _LEAST_LANE_MM = 37.0, 12.0
+_UP = (np.nan, np.nan)  # lifts the pen
+_SHAPE_MM, _SHAPE_MM_PER_S = (55.0, 40.0), 50.0
+
+
+def strip_chart(
+    strip: Strip,
+    format: StreamFormat,
+    title: str,
+    when: str,
+    colour: str = style.NAVY,
+    alarm: Alarm | None = None,
+    most_leads: int = 2,
+) -> Chart:
+    """The delineated lead and one other."""
+    assert strip.signal is not None
+    used = Counter(beat.lead for beat in strip.beats).most_common(1)
+    main = format.leads.index(used[0][0]) if used and used[0][0] in format.leads else 0
+    leads = [main, *(index for index in range(len(format.leads)) if index != main)][:most_leads]
+    traces = [_levelled(strip.signal[:, index]) for index in leads]
+    gain, to_mm = _gain(traces, format.unit, _MOST_LANE_MM)
+    traces = [trace * to_mm for trace in traces]
+    limits = [_limits(trace) for trace in traces]
+    lanes = [min(max(high - low + 2, _LEAST_LANE_MM), _MOST_LANE_MM + 2) for low, high in limits]
+    height = 5.0 * math.ceil((_LETTERS_MM + _BARS_MM + sum(lanes)) / 5)
+    spare = (height - _LETTERS_MM - _BARS_MM - sum(lanes)) / len(lanes)
+
+    def x_of(sample: Floats | float) -> Floats:
+        return np.asarray(_PULSE_MM + (sample - strip.first_sample) / strip.fs * MM_PER_S)
+
+    def draw(canvas: Canvas) -> None:
+        canvas.text(0, 4.2, title, color=colour, fontweight="bold", fontsize=8)
+        scale = f"{gain:g} mm/mV" if gain else "uncalibrated"
+        detail = f"From {when}  ·  {MM_PER_S:g} mm/s  ·  {scale}"
+        canvas.text(WIDTH_MM, 4.2, detail, color=style.MUTED, ha="right")
+        ax = _paper(canvas, 0, _TITLE_MM, WIDTH_MM, height)
+        top = height - _LETTERS_MM
+        for index, trace, (low, high), lane in zip(leads, traces, limits, lanes, strict=True):
+            zero = top - (lane + spare) / 2 - (low + high) / 2
+            x = x_of(strip.first_sample + np.arange(len(trace), dtype=np.float64))
+            ax.plot(x, zero + trace, color=style.INK, linewidth=0.65, solid_joinstyle="round")
+            foot = top - (lane + spare + (gain or 0)) / 2 - 1
+            if gain:
+                pulse = foot + gain * np.array([0, 0, 1, 1, 0, 0])
+                ax.plot([1, 2.5, 2.5, 7.5, 7.5, 9], pulse, color=style.INK, linewidth=0.65)
+            name = format.leads[index][:14]
+            ax.text(1, foot + (gain or 0) + 0.8, name, fontweight="bold", fontsize=6.5)
+            if np.isnan(trace).all():
+                ax.text(WIDTH_MM / 2, zero, "No signal", color=style.MUTED, ha="center")
+            top -= lane + spare
+            if index == main:
+                top -= _BARS_MM
+                _annotate(ax, strip, height, top + 0.9, float(x_of(0.0)))
+        if alarm:
+            canvas.text(0, _TITLE_MM + height + 3.4, alarm.message, color=style.MUTED)
+            x_mm = _PULSE_MM + (alarm.t - strip.start_s) * MM_PER_S
+            ax.plot([x_mm, x_mm], [0, height - _LETTERS_MM], color=colour, linewidth=0.8, ls="--")
+            ax.text(x_mm + 0.8, 1, "Alarm", color=colour, fontsize=6.5, fontweight="bold")
+
+    return Chart(f"{title}, from {when}", _TITLE_MM + height + (6 if alarm else 2), draw)
+
+
+def _annotate(ax: Axes, strip: Strip, height: float, bars_y: float, origin_mm: float) -> None:
+    """Labels and RR intervals along the top, and each wave as a bar under the trace."""
+    mm = MM_PER_S / strip.fs
+    for beat in strip.beats:
+        x = origin_mm + beat.sample * mm
+        if _PULSE_MM <= x <= WIDTH_MM - 1:
+            weight = "normal" if beat.label == "N" else "bold"
+            colour = style.LABEL_COLOURS[beat.label]
+            ax.text(x, height - 3.4, beat.label, color=colour, ha="center", fontweight=weight)
+        if rr_ms := beat.intervals_ms.rr:
+            middle = x - rr_ms / 2000 * MM_PER_S
+            if _PULSE_MM + 2 <= middle <= WIDTH_MM - 3:
+                text = f"{rr_ms:.0f}"
+                ax.text(middle, height - 6, text, color=style.MUTED, ha="center", fontsize=5.5)
+    spans = [wave for beat in strip.beats for wave in style.waves(beat.points)]
+    for name, colour in style.WAVE_COLOURS.items():
+        ends = [(on, off, np.nan) for wave, on, off in spans if wave == name]
+        x_mm = np.maximum(origin_mm + np.ravel(ends) * mm, _PULSE_MM)
+        ax.plot(x_mm, np.full(len(x_mm), bars_y), color=colour, lw=2.2, solid_capstyle="butt")
+
+
+def shapes_chart(
+    shapes: Sequence[Shape], first: int, format: StreamFormat, every: Sequence[Shape]
+) -> Chart:
+    """One row of average beats, at the gain that suits `every` shape."""
+    width, height = _SHAPE_MM
+    gain, to_mm = _gain([shape.signal for shape in every], format.unit, height - 6, (20.0,))
+
+    def draw(canvas: Canvas) -> None:
+        for number, shape in enumerate(shapes):
+            left = number * (WIDTH_MM - width) / (SHAPES_IN_A_ROW - 1)
+            name = f"{first + number}. {wording.BEAT_NAMES[shape.label]}"
+            colour = style.NAVY if shape.label == "N" else style.LABEL_COLOURS[shape.label]
+            canvas.text(left, 4.2, name, color=colour, fontweight="bold", fontsize=8)
+            beats = wording.counted(shape.count, "beat")
+            canvas.text(left + width, 4.2, beats, color=style.MUTED, ha="right")
+            ax = _paper(canvas, left, _TITLE_MM, width, height)
+            trace = shape.signal * to_mm
+            x, y = (
+                (BEFORE_S + OFFSETS_S) * _SHAPE_MM_PER_S,
+                trace + height / 2 - sum(_limits(trace)) / 2,
+            )
+            for wave, *ends_s in style.waves(shape.points_s):
+                ends = (BEFORE_S + np.array(ends_s, np.float64)) * _SHAPE_MM_PER_S
+                shade = style.WAVE_COLOURS[wave]
+                ax.axvspan(ends[0], ends[1], color=shade, alpha=0.13, linewidth=0)
+                ax.text(float(ends.mean()), 1, wave, color=shade, ha="center", fontsize=6)
+                ax.plot(ends, np.interp(ends, x, y), "|", color=shade, ms=7, mew=1, zorder=4)
+            # Beyond its own waves, an average is a blur of the neighbouring beats.
+            marked = [at for at in astuple(shape.points_s) if at is not None] or [0.0]
+            last_s = marked[-1] + 0.06 if shape.points_s.t_off else OFFSETS_S[-1]
+            own = np.clip(OFFSETS_S, marked[0] - 0.1, last_s) == OFFSETS_S
+            ax.plot(x, y, color=style.MUTED, linewidth=0.6, alpha=0.45)
+            ax.plot(x[own], y[own], color=style.INK, linewidth=1.0)
+            ax.text(1, height - 3.2, shape.lead[:14], fontweight="bold", fontsize=6.5)
+            scale = f"{_SHAPE_MM_PER_S:g} mm/s, " + (f"{gain:g} mm/mV" if gain else "uncalibrated")
+            below = _TITLE_MM + height
+            canvas.text(left, below + 3.8, _intervals(shape))
+            canvas.text(left, below + 7, scale, color=style.MUTED, fontsize=6)
+
+    return Chart("Average beats", _TITLE_MM + height + 10, draw)
+
+
+def _intervals(shape: Shape) -> str:
+    points = shape.points_s
+    parts = []
+    for name, start, stop in (
+        ("PR", points.p_on, points.qrs_on),
+        ("QRS", points.qrs_on, points.qrs_off),
+        ("QT", points.qrs_on, points.t_off),
+    ):
+        ms = None if start is None or stop is None else (stop - start) * 1000
+        parts.append(f"{name} {wording.figure(ms, 'ms')}")
+    return " · ".join(parts)
+
+
+def _paper(canvas: Canvas, x: float, y: float, width: float, height: float) -> Axes:
+    """Axes whose unit is a millimetre, ruled as ECG paper."""
+    ax = canvas.axes(x, y, width, height)
+    ax.set(xlim=(0, width), ylim=(0, height))
+    ax.set_axis_off()
+    for step, colour, weight in ((1, style.FINE_GRID, 0.25), (5, style.BOLD_GRID, 0.45)):
+        # One broken line for each weight keeps the file small.
+        points = [p for at in range(0, int(width) + 1, step) for p in ((at, 0), (at, height), _UP)]
+        points += [p for at in range(0, int(height) + 1, step) for p in ((0, at), (width, at), _UP)]
+        ax.plot(*np.array(points).T, color=colour, linewidth=weight, zorder=0, clip_on=False)
+    return ax
+
+
+def _levelled(trace: Floats) -> Floats:
+    """Take out offset and steady drift only. A filter would bend the ST segment."""
+    known = np.flatnonzero(np.isfinite(trace))
+    if len(known) < 100:
+        return trace - (np.median(trace[known]) if len(known) else 0.0)
+    (x0, y0), (x1, y1) = ((np.mean(h), np.median(trace[h])) for h in np.array_split(known, 2))
+    return np.asarray(trace - y0 - (np.arange(len(trace)) - x0) * (y1 - y0) / (x1 - x0))
+
+
+def _limits(trace: Floats) -> tuple[float, float]:
+    known = trace[np.isfinite(trace)]
+    if not len(known):
+        return 0.0, 0.0
+    low, high = np.percentile(known, [0.1, 99.9])
+    return float(low), float(high)
+
+
+def _gain(
+    traces: Sequence[Floats], unit: Unit, room_mm: float, larger: Sequence[float] = ()
+) -> tuple[float | None, float]:
+    """The standard gain that fits, None if uncalibrated; and millimetres per unit of signal."""
+    tallest = max(high - low for low, high in map(_limits, traces))
+    if unit == "counts":
+        return None, 0.6 * room_mm / tallest if tallest else 1.0
+    millivolts = MILLIVOLTS_PER_UNIT[unit]
+    gains = (*larger, *_GAINS_MM_PER_MV)
+    gain = next((gain for gain in gains if tallest * millivolts * gain <= room_mm), gains[-1])
+    return gain, gain * millivolts

@@ -1,0 +1,26 @@
+"""The colours that the report and the plot share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from streamecg.events import Points
+
+INK, NAVY, MUTED, RULE, TINT = "#17212b", "#143a5e", "#5d6b7a", "#d5dce3", "#f2f5f8"
+BLUE, TEAL, PURPLE = "#1f6fb2", "#0e8a80", "#7a4fb0"
+FINE_GRID, BOLD_GRID = "#fadddd", "#f0b0b0"
+LABEL_COLOURS = {"N": MUTED, "S": "#c76a00", "V": "#c4202b", "F": PURPLE, "Q": INK}
+PRIORITY_COLOURS = {"high": "#c4202b", "medium": "#d99a00", "low": "#1296b0"}
+PRIORITY_TEXT_COLOURS = {**PRIORITY_COLOURS, "medium": "#946200"}  # yellow is too pale to read
+WAVE_COLOURS = {"P": BLUE, "QRS": "#e07b00", "T": TEAL}
+
+
+def waves(points: Points) -> Iterator[tuple[str, float, float]]:
+    """Each wave that has both of its ends: its name, onset and offset."""
+    for name, onset, offset in (
+        ("P", points.p_on, points.p_off),
+        ("QRS", points.qrs_on, points.qrs_off),
+        ("T", points.t_on, points.t_off),
+    ):
+        if onset is not None and offset is not None:
+            yield name, onset, offset

@@ -1,0 +1,181 @@
+"""Beats and their waves as WFDB annotations, marked as the QT Database marks them.
+
+The MIT format is written here because `wfdb.wrann` needs a whole recording's annotations at once.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import heapq
+import os
+import struct
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from streamecg.errors import InputError, StreamEcgError
+from streamecg.events import AnyEvent, Beat, Status
+from streamecg.names import path_name
+from streamecg.sinks.base import Sink, Ward
+from streamecg.sinks.csv import refuse_to_replace
+from streamecg.threads import in_thread
+
+MAX_WAITING_BYTES = 1 << 20  # of each stream: over ten hours of beats
+_WRITE_EVERY_S, _CLOSING_S = 1.0, 10.0
+_NAME = "annotations"
+_RECORD_SUFFIXES = (".hea", ".dat", ".atr")
+_OPENING = b"\0\x58"  # a note at sample 0
+_CODES = {"N": 1, "V": 5, "F": 6, "S": 9, "Q": 13, "p": 24, "t": 27, "(": 39, ")": 40}
+_NOTE, _SKIP, _NUM, _AUX = 22, 59, 60, 63
+_LONGEST_STEP, _LONGEST_SKIP = 1023, 2**31 - 1
+_RESOLUTION = b"## time resolution: "
+_REACH_S = 1.0  # no point lies this far before its beat
+
+
+def _word(code: int, value: int = 0) -> bytes:
+    return struct.pack("<H", code << 10 | value)
+
+
+def _skip(samples: int) -> bytes:
+    return _word(_SKIP) + struct.pack("<hH", samples >> 16, samples & 0xFFFF)
+
+
+class _Encoder:
+    """One stream's beats in, bytes out. Marks wait until no later beat's can precede them."""
+
+    def __init__(self, fs: float) -> None:
+        self._fs = fs
+        self._waiting: list[tuple[int, int, str, int]] = []  # sample, order, symbol, wave
+        self._order = self._sample = self._wave = 0
+
+    def opening(self) -> bytes:
+        note = _RESOLUTION + f"{self._fs:.10g}".encode()
+        padded = note + b"\0" * (len(note) % 2)
+        return _word(_NOTE) + _word(_AUX, len(note)) + padded + _skip(-1) + _word(0, 1)
+
+    def add(self, beat: Beat) -> bytes:
+        points = beat.points
+        waves = (
+            (points.p_on, points.p_peak, points.p_off, "p"),
+            (points.qrs_on, beat.sample, points.qrs_off, beat.label),
+            (points.t_on, points.t_peak, points.t_off, "t"),
+        )
+        for wave, (*positions, peak) in enumerate(waves):
+            for position, symbol in zip(positions, ("(", peak, ")"), strict=True):
+                if position is not None:
+                    self._order += 1
+                    mark = round(position), self._order, symbol, wave if symbol in "()" else 0
+                    heapq.heappush(self._waiting, mark)
+        return self._release(beat.sample - _REACH_S * self._fs)
+
+    def closing(self) -> bytes:
+        return self._release(float("inf"))
+
+    def _release(self, before: float) -> bytes:
+        encoded = bytearray()
+        while self._waiting and self._waiting[0][0] < before:
+            sample, _, symbol, wave = heapq.heappop(self._waiting)
+            step = max(sample - self._sample, 0)
+            self._sample += step
+            while step > _LONGEST_STEP:
+                encoded += _skip(min(step, _LONGEST_SKIP))
+                step -= min(step, _LONGEST_SKIP)
+            encoded += _word(_CODES[symbol], step)
+            if wave != self._wave:
+                encoded += _word(_NUM, wave)
+                self._wave = wave
+        return bytes(encoded)
+
+
+@dataclass
+class _File:
+    path: Path
+    encoder: _Encoder
+    waiting: bytearray = field(default_factory=bytearray)
+    written: int = 0
+    ended: bool = False
+
+    def write(self, content: bytes) -> None:
+        """Each write ends the file properly, so that it can be read at any time."""
+        with self.path.open("r+b" if self.written else "wb") as file:
+            file.seek(self.written)
+            file.write(content + _word(0))
+
+
+class AnnotationSink(Sink):
+    """`path` is RECORD.ANNOTATOR. Several subjects or streams get a file each, beside it."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = Path(path)
+        suffix = self._path.suffix.lower()
+        if not suffix:
+            raise InputError(f"{path} needs a suffix that names the annotator, as in 208.ann.")
+        if suffix in _RECORD_SUFFIXES and self._path.exists():
+            raise InputError(f"{path} is part of a record. Choose another suffix, such as .ann.")
+        refuse_to_replace(self._path, _OPENING, "a file of streamecg's annotations")
+        if not os.access(self._path.parent, os.W_OK) or self._path.is_dir():
+            raise InputError(f"Cannot write to {path}. Choose a file in a folder that exists.")
+        self._files: dict[tuple[str, str | None], _File] = {}
+        self._taken: set[Path] = set()
+        self._closing = asyncio.Event()
+        self._error: str | None = None
+
+    async def start(self, ward: Ward) -> None:
+        self._ward = ward
+        self._writer = asyncio.create_task(self._keep_writing())
+
+    def put(self, event: AnyEvent) -> None:
+        if isinstance(event, Beat):
+            file = self._file_for(event)
+            if len(file.waiting) < MAX_WAITING_BYTES:
+                file.waiting += file.encoder.add(event)
+            else:
+                self._ward.count_drop(_NAME, event.type)
+        elif isinstance(event, Status) and event.state in ("ended", "discharged"):
+            file = self._file_for(event)  # a stream without beats gets a file that says so
+            file.waiting += file.encoder.closing()
+            file.ended = True
+
+    async def close(self) -> None:
+        for file in self._files.values():
+            file.waiting += file.encoder.closing()
+        self._closing.set()
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._writer, _CLOSING_S)
+        if any(file.waiting for file in self._files.values()):
+            why = self._error or "the disk does not answer"
+            raise StreamEcgError(f"Some annotations were not written: {why}")
+
+    def _file_for(self, event: AnyEvent) -> _File:
+        key = event.subject, event.stream
+        if key not in self._files:
+            path = base = self._path
+            if self._taken or len(self._ward.subjects) > 1:
+                path = base = base.with_stem(f"{base.stem}-{path_name(event.subject)}")
+            number = 1
+            while path in self._taken:
+                number += 1
+                path = base.with_stem(f"{base.stem}-{number}")
+            self._taken.add(path)
+            encoder = _Encoder(self._ward.analyzer(event.subject).fs)
+            self._files[key] = _File(path, encoder, bytearray(encoder.opening()))
+        return self._files[key]
+
+    async def _keep_writing(self) -> None:
+        last_round = False
+        while not last_round:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._closing.wait(), _WRITE_EVERY_S)
+            last_round, self._error = self._closing.is_set(), None
+            for key, file in list(self._files.items()):
+                if content := bytes(file.waiting):
+                    try:
+                        await in_thread(file.write, content)
+                    except OSError as error:
+                        self._error = f"{file.path}: {error.strerror}"
+                        continue
+                    del file.waiting[: len(content)]
+                    file.written += len(content)
+                if file.ended and not file.waiting:
+                    del self._files[key]
+            self._ward.set_overload(_NAME, self._error and f"Cannot write {self._error}")
