@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import time
 from collections import deque
 from typing import TYPE_CHECKING
 
-import msgspec
+from msgspec.structs import replace
 
-from streamecg.errors import InputError
+from streamecg.errors import InputError, StreamEcgError
 from streamecg.events import Alarm, AlarmKind, AnyEvent, Beat, Status, Vitals
 from streamecg.sinks.base import Ward
 from streamecg.web.history import AFTERMATH_S, Episode, History, is_standing
@@ -30,7 +31,7 @@ _revisions = itertools.count(1)
 
 
 class Bed:
-    """One subject. A new stream is a new patient, who inherits only the state of the link."""
+    """One subject. Its alarm history outlasts a stream, but nothing outlasts a discharge."""
 
     def __init__(self, subject: str, ward: Ward) -> None:
         self.subject = subject
@@ -38,13 +39,16 @@ class Bed:
         self._link: Status | None = None
         self._battery: str | None = None
         self.ended_at: float | None = None
-        self._admit(None)
+        self._forget_patient()
 
-    def _admit(self, stream: str | None) -> None:
-        self.stream = stream
-        self.beats: deque[Beat] = deque()
+    def _forget_patient(self) -> None:
         self.alarms: dict[AlarmKind, Alarm] = {}
         self.history = History()
+        self._begin(None)
+
+    def _begin(self, stream: str | None) -> None:
+        self.stream = stream
+        self.beats: deque[Beat] = deque()
         self.trends = Trends()
         self.samples_at: float | None = None
         self._vitals: Vitals | None = None
@@ -57,13 +61,17 @@ class Bed:
     def analyzer(self) -> Analyzer | None:
         try:
             return self._ward.analyzer(self.subject)
-        except InputError:
+        except StreamEcgError:  # it is gone, or the monitor is still starting
             return None
 
     def follow(self, stream: str | None) -> None:
-        if stream is not None and stream != self.stream:
-            self._admit(stream)
-            self.ended_at = None
+        if stream is None or stream == self.stream:
+            return
+        # The old stream's conditions are no longer judged, but one that latched still needs a look.
+        for alarm in list(self.alarms.values()):
+            self._put_alarm(replace(alarm, state="cleared", active=False))
+        self._begin(stream)
+        self.ended_at = None
 
     def note_samples(self, now: float) -> None:
         if self.samples_at is None or now - self.samples_at > STALE_S:
@@ -121,6 +129,8 @@ class Bed:
     def _put_status(self, status: Status) -> None:
         if status.state in ("connected", "lost"):
             self._link = status
+        elif status.state == "discharged":
+            self._forget_patient()
         elif status.state == "battery":
             self._battery = status.detail
         elif status.state == "alarms_paused":
@@ -145,11 +155,12 @@ class Bed:
         alarm = next((a for a in self.alarms.values() if a.id == alarm_id), None)
         if alarm is None or alarm.acknowledged:
             return
-        try:
-            self._ward.acknowledge(self.subject, alarm.kind)
-        except InputError:
-            # The stream has ended, so the alarm stands nowhere but on this page.
-            self.put(msgspec.structs.replace(alarm, state="acknowledged", acknowledged=True))
+        if alarm.stream == self.stream:
+            with contextlib.suppress(InputError):
+                self._ward.acknowledge(self.subject, alarm.kind)
+                return
+        # Its stream has ended, so the alarm stands nowhere but on this page.
+        self.put(replace(alarm, state="acknowledged", acknowledged=True))
 
     def state(self) -> Json:
         analyzer, vitals = self.analyzer, self._vitals

@@ -71,8 +71,8 @@ class History:
             return episode
         if alarm.active:
             episode.duration_s = None
-        elif episode.latest.active:
-            episode.duration_s = alarm.t - episode.raised.t
+        elif episode.latest.active and alarm.t > episode.latest.t:
+            episode.duration_s = alarm.t - episode.raised.t  # unknown if no signal came between
         episode.latest = alarm
         return None
 

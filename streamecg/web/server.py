@@ -70,7 +70,7 @@ class Server:
         """Return the port, which the system chooses if `port` is 0."""
         await self._runner.setup()
         await web.TCPSite(self._runner, host or None, port).start()
-        port = self._runner.addresses[0][1]
+        port = int(self._runner.addresses[0][1])
         self._cookie_name = f"streamecg-{port}"  # browsers share cookies between ports
         return port
 

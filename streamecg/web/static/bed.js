@@ -159,6 +159,7 @@ export class BedView {
 
   #selectNear(row) {
     const { sweep } = this;
+    this.draw(performance.now());
     if (!sweep.signal) return;
     if (!sweep.still) {
       sweep.freeze();

@@ -12,7 +12,8 @@ export function listEpisodes(list, { episodes, unlisted }, open, named) {
   const items = episodes.map(({ raised, active, acknowledged, duration_s: lastedS }) => {
     const badge = make("span", { className: "alarm" }, priorityMarks(raised.priority));
     colour(badge, { priority: raised.priority, acknowledged: acknowledged || (!active && raised.priority !== "high") });
-    const course = [named && raised.subject, active ? "Active" : `Lasted ${duration(lastedS)}`, acknowledged && "acknowledged"];
+    const ended = lastedS == null ? "Ended" : `Lasted ${duration(lastedS)}`;
+    const course = [named && raised.subject, active ? "Active" : ended, acknowledged && "acknowledged"];
     const button = make(
       "button",
       { title: raised.message, onclick: () => open(raised) },
