@@ -122,6 +122,8 @@ class Bed:
             house.dispatcher.emit(self._without_qrs(events) if shedding else events)
 
     def skip(self, count: int) -> None:
+        if count == 0:
+            return
         if not self.begun:
             self._begin(count)
         at = self._position

@@ -200,6 +200,8 @@ class Feed:
 
     def _close(self, subject: str, reason: str) -> None:
         bed = self._places.pop(subject).bed
+        if not self.realtime:
+            self._station._report_drops(at_once=True)  # while there is a stream to carry it
         self._station._end(bed, reason)
         self._station._release(bed, keep_readable=not self.realtime or bool(self.source.subject))
 
