@@ -70,7 +70,7 @@ class Connection(aiomqtt.Client):
         self._packet_ids = itertools.cycle(_PACKET_IDS)
         self._batch: list[bytes] = []
         self.congested = False  # the socket is full; `on_room` is called when that ends
-        self._abandoned = False
+        self._abandoned = self._writing = False
         self._loop_thread = threading.get_ident()
         self._paho = cast(Any, self._client)
         self._paho.disable_logger()  # failures are reported once, by whoever owns the connection
@@ -98,9 +98,13 @@ class Connection(aiomqtt.Client):
     def flush(self) -> None:
         if self._batch and self._paho.socket() is not None:
             # Declared as QoS 1, so that paho writes the bytes and keeps no account of them.
+            self._writing = True
             self._paho._packet_queue(0x30, b"".join(self._batch), 0, 1)
             self._paho.loop_write()
+            self._writing = False
             self.congested = self._paho.want_write()
+            if self.congested and (sock := self._paho.socket()) is not None:
+                self._loop.add_writer(sock.fileno(), self._write)
         self._batch.clear()
 
     async def watch(self, duration_s: float | None = None) -> None:
@@ -151,7 +155,7 @@ class Connection(aiomqtt.Client):
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         if threading.get_ident() != self._loop_thread:
             self._loop.call_soon_threadsafe(self._on_socket_register_write, client, userdata, sock)
-        elif client.socket() is sock:
+        elif client.socket() is sock and not self._writing:  # that seldom needs to wait
             self._loop.add_writer(sock.fileno(), self._write)
 
     def _write(self) -> None:

@@ -142,6 +142,7 @@ class Outbox:
         )
         rows = spool.after(self._sent_id, room) if room and self._sent_id < spool.last_id else []
         self.settle(_DOUBT_S)
+        spool.lingering = connection is None or spool.last_id - self._sent_id > _BEHIND_ROWS
         spool.commit()
         if connection is not None:
             if not (self._rows_in_flight or self._retained_in_flight):

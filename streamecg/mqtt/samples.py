@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import Annotated, Literal, NamedTuple, TypeAlias
+from typing import Annotated, Literal, TypeAlias
 
 import msgspec
 import numpy as np
@@ -47,7 +47,7 @@ class _PackedMessage(_Header, kw_only=True):
     dtype: Literal["int16", "int32", "float32"] | None = None
 
 
-class Batch(NamedTuple):
+class Batch(msgspec.Struct, frozen=True, gc=False):
     """A decoded message, which covers the device's samples from `start` up to `end`."""
 
     format: StreamFormat

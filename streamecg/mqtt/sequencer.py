@@ -23,6 +23,7 @@ import numpy as np
 
 from streamecg.mqtt.samples import Batch
 from streamecg.sources.base import Gap, Message, Notice, Opened, RateMeasured, Samples, StreamFormat
+from streamecg.sources.devices.rate import RateMeter
 
 HOLD_S = 0.5  # or one and a half messages, up to `_LONGEST_HOLD_S`
 MEMORY_S = 30.0  # of signal, in which a repeat is recognised
@@ -33,6 +34,8 @@ _WILD_JUMP_S = 600.0  # beyond the time that has really passed
 _SHORTEST_RESTART_GAP_S = 0.1  # too long to be bridged, so that no RR spans a restart
 _RATE_CORRECTION = 0.05  # a smaller change of rate is the device measuring its own clock
 _RATE_DEAD_BAND = 0.001
+_RATE_MISMATCH = 0.01
+_METER_UNIT_S = 10.0  # the meter judges once in its unit of time; a network needs a long one
 _MOST_MESSAGES = 512  # in each of the three stores
 _MOST_VALUES = 1 << 17
 
@@ -54,6 +57,7 @@ class Sequencer:
         self._opened: StreamFormat | None = None
         self._latest: StreamFormat | None = None
         self._fs = 0.0
+        self._meter: RateMeter | None = None  # until it has warned
         self._next = 0
         self._advanced_s = 0.0
         self._seen: deque[Batch] = deque()
@@ -71,8 +75,7 @@ class Sequencer:
         if batch.start == self._next and batch.format is self._latest and not self.unsettled:
             self._pass_on(batch, now_s)
         elif self._opened is None:
-            self._begin(batch, now_s)
-            self._pass_on(batch, now_s)
+            self._begin([_Arrival(batch, now_s)])
         else:
             self._judge(batch, now_s)
 
@@ -88,7 +91,7 @@ class Sequencer:
             else:
                 break
         if self._doubted and self._has_restarted(now_s):
-            self._restart(now_s)
+            self._restart()
         elif self._doubted and now_s - self._doubted[-1].at_s > _STRAY_AFTER_S + _seconds(
             self._doubted[-1].batch
         ):
@@ -143,12 +146,15 @@ class Sequencer:
             self._latest = batch.format
             if abs(batch.format.fs / self._fs - 1) > _RATE_DEAD_BAND:
                 self._fs = batch.format.fs
+                self._meter = RateMeter(self._fs * _METER_UNIT_S)
                 self._emit(RateMeasured(self._subject, self._fs))
         if batch.start < self._next:
             values = batch.values[self._next - batch.start :]
             batch = Batch(batch.format, self._next, batch.end, values)
         self._emit(Samples(self._subject, batch.values))
         self._next, self._advanced_s = batch.end, now_s
+        if self._meter is not None:
+            self._check_rate(self._meter, now_s)
         seen = self._seen
         seen.append(batch)
         self._seen_values += batch.values.size
@@ -158,6 +164,17 @@ class Sequencer:
             or len(seen) > _MOST_MESSAGES
         ):
             self._seen_values -= seen.popleft().values.size
+
+    def _check_rate(self, meter: RateMeter, now_s: float) -> None:
+        """Only a warning: the publisher may be playing a recording at another speed."""
+        meter.add(self._next, now_s / _METER_UNIT_S)
+        if abs((fs := meter.fs / _METER_UNIT_S) / self._fs - 1) > _RATE_MISMATCH:
+            self._meter = None
+            detail = (
+                f"Samples arrive at {fs:.4g} Hz, and are analysed at the stated {self._fs:g} Hz. "
+                "Unless this is a playback, every interval is wrong: correct fs in the device"
+            )
+            self._emit(Notice(self._subject, "rate_mismatch", detail))
 
     def _hold(self, arrival: _Arrival) -> None:
         if arrival.batch.start in self._ahead:
@@ -191,7 +208,7 @@ class Sequencer:
         self._doubted.append(arrival)
         full = _too_many(self._doubted)
         if self._has_restarted(arrival.at_s) or (full and arrival.verdict == "stray"):
-            self._restart(arrival.at_s)
+            self._restart()
         elif full:
             self._drop_doubted()
 
@@ -209,7 +226,7 @@ class Sequencer:
         lasted_s = last.at_s - first.at_s
         return lasted_s > 2.0 and (last.batch.start - first.batch.start) / self._fs < 1.5 * lasted_s
 
-    def _restart(self, now_s: float) -> None:
+    def _restart(self) -> None:
         run, self._doubted = self._doubted, []
         while self._ahead:
             self._give_up_hole(self._advanced_s)
@@ -220,24 +237,26 @@ class Sequencer:
             # Only the clock can tell how much is missing.
             away_s = run[0].at_s - self._advanced_s - _seconds(first)
             self._emit(Gap(self._subject, round(max(away_s, _SHORTEST_RESTART_GAP_S) * self._fs)))
-        self._begin(first, now_s)
-        for arrival in run:
-            self._pass_on(arrival.batch, arrival.at_s)
+        self._begin(run)
 
-    def _begin(self, first: Batch, now_s: float) -> None:
-        form = first.format
-        if self._opened is None or not self._fits(form):
+    def _begin(self, run: list[_Arrival]) -> None:
+        first, form = run[0].batch, run[0].batch.format
+        if opens := self._opened is None or not self._fits(form):
             self._opened, self._fs = form, form.fs
             self.streams_opened += 1
             self._emit(Opened(self._subject, form))
-            detail = f"MQTT samples at {form.fs:g} Hz in {form.unit}: {', '.join(form.leads)}"
-            self._emit(Notice(self._subject, "connected", detail))
-        self._latest, self._next, self._advanced_s = None, first.start, now_s
+        self._latest, self._next = None, first.start
+        self._meter = RateMeter(self._fs * _METER_UNIT_S)
         self._seen.clear()
         self._seen_values = 0
         self._holes.clear()
         # The first message to arrive may have overtaken others.
         self._holes.append((first.start - round(_LONGEST_HOLD_S * form.fs), first.start))
+        for arrival in run:
+            self._pass_on(arrival.batch, arrival.at_s)
+        if opens:  # after the samples, since a status before them costs a stand-in analyzer
+            detail = f"MQTT samples at {form.fs:g} Hz in {form.unit}: {', '.join(form.leads)}"
+            self._emit(Notice(self._subject, "connected", detail))
 
     def _drop_doubted(self) -> None:
         for arrival in self._doubted:

@@ -34,11 +34,16 @@ class Row(NamedTuple):
     payload: bytes
 
 
+class _Damaged(sqlite3.DatabaseError):
+    sqlite_errorname = "SQLITE_CORRUPT"
+
+
 class Spool:
     """A queue that is written at each `commit`. What the disk refuses stays in memory, in order.
 
-    SQLite's write-ahead log makes a commit one write and no flush. That survives the death of the
-    process; a power cut may take the last rows, and leaves the file sound.
+    With SQLite's write-ahead log a commit is a write and no flush, which survives the death of the
+    process. To survive a power cut as well, the log must be flushed every few megabytes, and the
+    event loop waits tens of milliseconds for that. So it is done only while rows are `lingering`.
     """
 
     def __init__(self, path: Path | None, limit_bytes: int) -> None:
@@ -47,6 +52,8 @@ class Spool:
         self.failure: str | None = None  # why the disk takes nothing
         self.dropped: Counter[str] = Counter()  # for the owner to report and clear
         self.last_id = 0
+        self.lingering = True
+        self._flushing = True
         self._limit_bytes = limit_bytes
         self._database: sqlite3.Connection | None = None
         self._on_disk = 0
@@ -133,9 +140,10 @@ class Spool:
                     (id INTEGER PRIMARY KEY, kind INTEGER, topic TEXT, payload BLOB);
                 PRAGMA user_version = {VERSION};
             """)
-            # Summing reads every page, so that damage is met now.
-            query = "SELECT count(*), ifnull(max(id), 0), sum(length(payload)) FROM events"
-            self._on_disk, self.last_id, _ = database.execute(query).fetchone()
+            if database.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
+                raise _Damaged
+            query = "SELECT count(*), ifnull(max(id), 0) FROM events"
+            self._on_disk, self.last_id = database.execute(query).fetchone()
         except BaseException as error:
             database.close()
             if getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY"):
@@ -158,6 +166,9 @@ class Spool:
             self._fail(error)
 
     def _write(self, database: sqlite3.Connection) -> None:
+        if self._flushing != self.lingering:
+            database.execute(f"PRAGMA synchronous = {'NORMAL' if self.lingering else 'OFF'}")
+            self._flushing = self.lingering
         deleted = 0
         with database:
             if self._deleted_id < self._confirmed_id:

@@ -25,7 +25,7 @@ def packed(**fields):
 
 def test_the_documented_payload():
     batch = decode_samples(as_json(samples=[1, -2.5, None], battery=80))
-    assert batch[:3] == (StreamFormat(250, "uV"), 1200, 1203)
+    assert (batch.format, batch.start, batch.end) == (StreamFormat(250, "uV"), 1200, 1203)
     np.testing.assert_array_equal(batch.values, [[1], [-2.5], [np.nan]])
 
 

@@ -138,3 +138,12 @@ def test_a_second_device_on_the_topic_does_not_get_into_the_signal():
         device.send([5000 + number], every_s=0.1).send([number], ANOTHER, every_s=0.1, fs=500.0)
     device.send([5050])
     assert (device.story(), device.dropped) == ([(250_000, 2550)], {"stray": 50})
+
+
+@pytest.mark.parametrize(("true_fs", "warnings"), [(250, 0), (250.5, 0), (256, 1), (125, 1)])
+def test_a_stated_rate_that_the_clock_belies_is_reported_once(true_fs, warnings):
+    device, jitter = Device(), random.Random(0)
+    for number in range(1200):
+        device.now_s = 1000 + number * SIZE / true_fs + jitter.uniform(0, 0.15)
+        device.send([number], every_s=0)
+    assert device.story().count("rate_mismatch") == warnings
