@@ -10,6 +10,7 @@ from streamecg.report.charts import Trends, variability_chart
 from streamecg.report.digest import CLEAN_QUALITY, WHOLE_STRIPS, Digest
 from streamecg.report.document import Block, Document, Heading, Paragraph
 from streamecg.report.paper import SHAPES_IN_A_ROW, shapes_chart, strip_chart
+from streamecg.report.shapes import Shape
 from streamecg.report.strips import STRIP_S
 from streamecg.report.variability import NEIGHBOUR_RANGE
 from streamecg.report.wording import BEAT_NAMES, Times, alarm_name, counted, figure, share, span
@@ -95,7 +96,9 @@ def _variability(digest: Digest) -> Iterator[Block]:
 def _shapes(digest: Digest) -> Iterator[Block]:
     common = [shape for shape in digest.shapes if shape.count >= _FEWEST_BEATS_IN_A_SHAPE]
     # The commonest of each label has a place before the second commonest of any.
-    leaders = {shape.label: shape for shape in reversed(digest.shapes) if shape.label != "Q"}
+    leaders: dict[str, Shape] = {
+        shape.label: shape for shape in reversed(digest.shapes) if shape.label != "Q"
+    }
     ranked = [*leaders.values(), *(s for s in common if s is not leaders.get(s.label))]
     shapes = sorted(ranked[:_MOST_SHAPES], key=lambda shape: -shape.count)
     if not shapes:
@@ -166,7 +169,8 @@ def _method(digest: Digest, times: Times) -> Iterator[Block]:
         "The lowest and highest rates are those that the monitor displayed, which average "
         f"several beats. Intervals come from normal beats of quality {CLEAN_QUALITY} or more. "
         "An alarm's episode is timed from when it was raised. "
-        "Ventricular couplets and runs include fusion beats. Variability uses the intervals between two such "
+        "Ventricular couplets and runs include fusion beats. "
+        "Variability uses the intervals between two clean "
         f"normal beats, within {NEIGHBOUR_RANGE[0]} to {NEIGHBOUR_RANGE[1]} times the median of "
         "the last seven, and none during an alarm for atrial fibrillation. SDANN, the SDNN index "
         "and the spectrum use five-minute segments. A dash means not measured."

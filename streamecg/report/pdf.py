@@ -44,7 +44,7 @@ def render_pdf(documents: Sequence[Document]) -> bytes:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         for document in documents:
             for figure in _pages(document):
-                pdf.savefig(figure)  # type: ignore[no-untyped-call]
+                pdf.savefig(figure)
     return output.getvalue()
 
 

@@ -104,7 +104,7 @@ def beat_tables(digest: Digest) -> Tables:
         ("Single", *(figure(kind.singles) for kind in kinds)),
         ("Couplets", *(figure(kind.couplets) for kind in kinds)),
         ("Runs of 3 or more", *(figure(kind.runs) for kind in kinds)),
-        ("Longest run, beats", *(figure(run and run.value) for run in runs)),
+        ("Longest run, beats", *(figure(run.value if run else None) for run in runs)),
         ("Its rate, bpm", *(figure(kind.longest_bpm if kind.runs else None) for kind in kinds)),
         (
             "Beats an hour",

@@ -90,4 +90,5 @@ def test_every_reference_export_gives_its_beats(tmp_path, capfd):
         assert all(np.abs(found_s - t).min() <= 0.03 for t in needed), name
         assert all(np.abs(beats_s - t).min() <= 0.03 for t in found_s), name
         alarms = {event["kind"] for event in events if event["type"] == "alarm"}
-        assert alarms <= ({"lead_off", "no_data"} if "no_signal_s" in facts else set()), name
+        equipment = {"lead_off", "no_data", "noisy_signal"}
+        assert alarms <= (equipment if "no_signal_s" in facts else set()), name

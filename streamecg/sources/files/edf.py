@@ -222,7 +222,7 @@ def _physical(records: Bytes, signal: _Signal, sample_bytes: int) -> Floats:
     padded = np.zeros((len(samples), 4), np.uint8)
     padded[:, 4 - sample_bytes :] = samples
     digital = padded.view("<i4")[:, 0] >> 8 * (4 - sample_bytes)
-    return digital.astype(np.float64) * signal.gain + signal.offset
+    return np.asarray(digital * signal.gain + signal.offset, np.float64)
 
 
 def _onset_at(path: Path, header: _Header, record: int) -> float | None:

@@ -101,8 +101,8 @@ class Recording:
         if given is None:
             if not LOWEST_RATE_HZ <= found <= HIGHEST_FILE_HZ:
                 raise InputError(
-                    f"its rate is {found:g} Hz, and an ECG needs {LOWEST_RATE_HZ:g} to {HIGHEST_FILE_HZ:g}. "
-                    "If that is not its true rate, give the rate with --fs."
+                    f"its rate is {found:g} Hz, and an ECG needs {LOWEST_RATE_HZ:g} to "
+                    f"{HIGHEST_FILE_HZ:g}. If that is not its true rate, give the rate with --fs."
                 )
             return found
         if abs(found / given - 1) > RATE_TOLERANCE:

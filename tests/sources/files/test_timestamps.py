@@ -130,8 +130,10 @@ def test_a_device_clock_corrects_a_nominal_rate(tmp_path):
 
 @pytest.mark.parametrize("factor", [0.5, 0.8, 2])
 def test_a_change_of_rate_is_refused(tmp_path, factor):
-    path = write(tmp_path, 250, lambda t, fs: exact(np.where(t < 30, t, 30 + (t - 30) * factor), fs),
-                 seconds=42)  # fmt: skip
+    def pasted(t, fs):
+        return exact(np.where(t < 30, t, 30 + (t - 30) * factor), fs)
+
+    path = write(tmp_path, 250, pasted, seconds=42)
     with pytest.raises(InputError, match="rate changes"):
         read(path)
 

@@ -168,7 +168,7 @@ class GapFinder:
         suspect &= (steps < 0) | (steps > usual_climb + clock.tolerance - clock.period * 0.5)
         settled = 0.0  # shifts found in this call, already taken out of `delays` up to `done`
         done = 0
-        for at in np.flatnonzero(suspect) + 1:
+        for at in (np.flatnonzero(suspect) + 1).tolist():
             if at < past:
                 continue
             delays[done:at] -= settled
@@ -240,4 +240,4 @@ class Counter:
         stray = np.flatnonzero(across == 2 * self.step)
         steps[stray] = steps[stray + 1] = self.step
         steps[~((steps > 0) & (steps < 1e9))] = self.step
-        return np.maximum(steps // self.step - 1, 0).astype(np.int64)
+        return np.asarray(np.maximum(steps // self.step - 1, 0), np.int64)

@@ -39,7 +39,7 @@ def unpack(cell: str) -> list[str] | None:
     if len(cell) < 2 * _PACKET - 1:
         return None
     text = bare(cell).strip("[]{} ,;")
-    for pattern in (";", ", +", " +", ","):
+    for pattern in (r"[;\t|]", ", +", " +", ","):
         parts = re.split(pattern, text)
         if len(parts) >= _PACKET and all(map(is_number, parts[:_PACKET])):
             return parts

@@ -18,6 +18,8 @@ from streamecg.sources.files.text.moments import parse_moment
 from streamecg.sources.files.units import parse_unit
 
 _HERTZ = r"(k?)(?:hz|hertz|herc|herz|гц|герц|ヘルツ|赫|헤르츠)"
+# A decimal comma is also a separator, and saving again can turn it into another.
+_FIGURE = r"(\d+)(?:(?:[.,;\t|] ?| (?=\d{3}\b))(\d+))?"
 _RATE_KEY = (
     r"sampl\w*[ _-]?(?:rate|freq\w*)|(?:abtast|mess)(?:rate|frequenz)|\b(?:fs|s?rate|sfreq)\b"
     r"|chantillonnage|muestreo|campionamento|amostragem|^\W*frequency"
@@ -66,9 +68,8 @@ def _rate(texts: Sequence[str]) -> float | None:
     for text in texts:
         key = re.search(rf"(?:{_RATE_KEY})[^\d]{{0,24}}(?=\d)", text)
         if key and not _NOT_A_RATE.search(text[: key.end()]):
-            # A decimal comma is also a separator, and saving again can turn it into another.
             rest = text[key.end() :]
-            match = re.match(rf"(\d+)(?:[.,;\t] ?(\d+))?\s*{_HERTZ}", rest) or re.match(
+            match = re.match(rf"{_FIGURE}\s*{_HERTZ}", rest) or re.match(
                 r"(\d+)(?:[.,](\d+))?()", rest
             )
             torn = re.match(r"\d+[,;\t]", text) or re.match(rf"\d+\W\w+\W\d+\s*{_HERTZ}", rest)
@@ -79,7 +80,7 @@ def _rate(texts: Sequence[str]) -> float | None:
             if 0 < seconds <= 0.02:
                 keyed[round(1 / seconds, 2)] = text
         elif not _NOT_A_RATE.search(text):
-            match = re.fullmatch(rf"\D*(\d+)(?:[.,;\t] ?(\d+))?\s*{_HERTZ}\D*", text)
+            match = re.fullmatch(rf"\D*{_FIGURE}\s*{_HERTZ}\D*", text)
             if match and _hertz(match, False) >= 100:
                 loose[_hertz(match, False)] = text
     rates = keyed or loose
