@@ -31,7 +31,7 @@ from streamecg.errors import InputError
 from streamecg.events import Alarm, AlarmKind, AnyEvent, Qrs, Status, Unit
 from streamecg.timeline import Timeline
 
-_SMALLEST_QRS_MV = 0.19  # monitors must not count 0.15 mV, and noise adds to that
+_SMALLEST_QRS_MV = 0.168  # monitors must not count 0.15 mV, and noise adds to that
 _LONGEST_PLAYED_GAP_S = 20  # longer than the ring; the rest of a gap only moves the clock
 _FLUSH_S = 0.9
 _FAILING_LEAD, _GOOD_LEAD = 0.3, 0.6

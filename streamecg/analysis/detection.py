@@ -3,8 +3,8 @@
 Every candidate is judged at fixed delays after it, so nothing ever searches back:
 
     +108 ms  an envelope peak in any lead is screened, and announced if it is likely a QRS
-    +464 ms  the verifier judges it in every lead, and the leads vote
-    +640 ms  its window is complete; it is a beat unless a likelier one lies within 176 ms
+    +512 ms  the verifier judges it in every lead, and the leads vote
+    +640 ms  its window is complete; it is a beat unless a likelier one lies close by
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from streamecg.analysis.judges import (
     FIRST_CLASS,
     IS_BEAT,
     SCREEN,
+    SCREEN_LEAST_SHARE,
     SCREEN_REACH,
     VERIFIER,
     VERIFY_REACH,
@@ -33,7 +34,7 @@ from streamecg.compute.vectors import clip
 from streamecg.delineation.window import AFTER, BEAT, BEFORE, MAX_SHAPES, WINDOW_SAMPLES
 
 MAX_LEADS = 16
-VERIFY_DELAY = 116
+VERIFY_DELAY = 128
 REFRACTORY = 42  # 168 ms, so that 300 bpm is still counted
 _RIVALRY = 44
 _SAME_CANDIDATE = 8
@@ -56,6 +57,7 @@ CANDIDATE = np.dtype(
         ("position", "i8"),
         ("lead", "i8"),
         ("logit", "f8"),
+        ("rank", "f8"),  # among rivals
         ("cleanliness", "f8"),
         ("class_logits", "f8", (len(LABELS),)),
         ("votes", "u1", (MAX_LEADS,)),
@@ -133,8 +135,8 @@ def _announce(detector: Record, position: int) -> bool:
 @kernel
 def _too_small(detector: Record) -> bool:
     """Under the standards' floor. A small beat among full-sized ones is still allowed."""
-    alone = detector.sighting.position - detector.last_full_beat > 2 * RATE_HZ
-    return detector.sighting.height < detector.smallest_qrs * (1.0 if alone else 0.3)  # type: ignore[no-any-return]
+    alone = detector.sighting.position - detector.last_full_beat > 3 * RATE_HZ
+    return detector.sighting.smooth_height < detector.smallest_qrs * (1.0 if alone else 0.3)  # type: ignore[no-any-return]
 
 
 @kernel
@@ -142,7 +144,17 @@ def _screen(
     detector: Record, signal: Singles, lead: Record, shapes: Record, weights: Singles
 ) -> float:
     now, sighting, scratch = detector.cursor, detector.sighting, detector.scratch
-    sight(signal, now - PROPOSAL_DELAY, SCREEN_REACH, now, shapes, lead.dominant, scratch, sighting)
+    sight(
+        signal,
+        now - PROPOSAL_DELAY,
+        SCREEN_REACH,
+        SCREEN_LEAST_SHARE,
+        now,
+        shapes,
+        lead.dominant,
+        scratch,
+        sighting,
+    )
     if _too_small(detector):
         return -np.inf
     arena = detector.screen_arena[:]
@@ -190,7 +202,7 @@ def _verify(
         if flags[index, candidate.centre & RING_MASK] & MISSING:
             continue
         sight(
-            samples, candidate.centre, VERIFY_REACH, now, shapes[index], lead.dominant, scratch,
+            samples, candidate.centre, VERIFY_REACH, 0.0, now, shapes[index], lead.dominant, scratch,
             sighting,
         )  # fmt: skip
         weight = quality[index] ** 2 + 0.01
@@ -217,12 +229,25 @@ def _verify(
         if candidate.votes[index] and claim > best_claim:
             best_claim, candidate.lead = claim, index
             candidate.position, candidate.cleanliness = sighting.position, cleanliness
+            candidate.rank = 2 * np.log(sighting.height)
     if best_claim == 0 or logit <= 0 or candidate.position - rhythm.last_beat < REFRACTORY:
         return False
     candidate.logit = logit / votes
+    # Height counts too, or a P wave that was once taken for a beat could keep its QRS out.
+    candidate.rank += min(candidate.logit, 5.0) + 0.01 * candidate.logit
     for label in range(len(LABELS)):
         candidate.class_logits[label] /= label_votes
     return candidate.position >= 0  # type: ignore[no-any-return]
+
+
+@kernel
+def _hurry_rival(queue: Record, candidate: Record) -> bool:
+    """Put ahead of a candidate any rival that is still to be verified."""
+    for i in range(len(queue)):
+        if queue[i].stage == _SCREENED and queue[i].centre < candidate.position + _RIVALRY + 4:
+            queue[i].due = candidate.due - 1
+            return True
+    return False
 
 
 @kernel
@@ -230,7 +255,7 @@ def _prevails(detector: Record, queue: Record, candidate: Record) -> bool:
     for i in range(len(queue)):
         rival = queue[i]
         near = rival.stage == _VERIFIED and abs(rival.position - candidate.position) < _RIVALRY
-        if near and rival.logit > candidate.logit:
+        if near and rival.rank > candidate.rank:
             return False
     return candidate.position - detector.rhythm.last_beat >= REFRACTORY  # type: ignore[no-any-return]
 
@@ -289,12 +314,14 @@ def _accept(
         centre, reach = (
             (position, 0) if index == candidate.lead else (candidate.centre, VERIFY_REACH)
         )
-        sight(signal[index], centre, reach, now, shapes[index], lead.dominant, scratch, sighting)
-        if sighting.height >= detector.smallest_qrs:
+        sight(
+            signal[index], centre, reach, 0.0, now, shapes[index], lead.dominant, scratch, sighting
+        )
+        if sighting.smooth_height >= detector.smallest_qrs:
             detector.last_full_beat = position
         note_beat(signal[index], now, sighting, rhythm, lead, shapes[index], scratch, view)
 
-    note_interval(rhythm, position, rr)
+    note_interval(rhythm, beat)
     beat.rr = rr + beat.fraction - detector.last_fraction if rr else 0.0
     detector.last_fraction, detector.interrupted, beat.lead = beat.fraction, False, candidate.lead
     beat.next_rr = 0.0
@@ -362,6 +389,8 @@ def advance(
                     candidate, detector.next_due = queue[i], queue[i].due
             if detector.next_due > now:
                 break
+            if candidate.stage == _VERIFIED and _hurry_rival(queue, candidate):
+                continue
             stage, candidate.stage = candidate.stage, _FREE
             if detector.suspended:
                 detector.interrupted = True

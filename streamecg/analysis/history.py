@@ -23,13 +23,16 @@ LABELS: tuple[Label, ...] = ("N", "S", "V", "F", "Q")
 NORMAL, SUPRAVENTRICULAR, VENTRICULAR, FUSION, UNKNOWN = range(len(LABELS))
 NEVER = -(10**9)  # a position
 ENVELOPE_TAPS = 24
+_FAST_RR = RATE_HZ // 2
 
 RHYTHM = np.dtype(
     [
         ("last_beat", "i8"),
         ("last_rr", "f8"),  # in samples, as is `usual_rr`; 0 when unknown
         ("usual_rr", "f8"),
-        ("irregularity", "f8"),
+        ("irregularity", "f8"),  # mean distance of log RR from the usual
+        ("jitter", "f8"),  # the same from one RR to the next, capped so that ectopy counts little
+        ("jitter_count", "i8"),
         ("shapes_made", "i8"),
     ],
     align=True,
@@ -50,7 +53,13 @@ LEAD = np.dtype(
 
 
 @kernel
-def note_interval(rhythm: Record, position: int, rr: float) -> None:
+def note_interval(rhythm: Record, beat: Record) -> None:
+    """Update the rhythm with a beat, and the beat with the rhythm."""
+    position, rr = beat.position, beat.rr
+    if rr and rhythm.last_rr:
+        rhythm.jitter_count += 1
+        step = min(abs(np.log(rr / rhythm.last_rr)), 0.15)
+        rhythm.jitter += max(1 / rhythm.jitter_count, 0.15) * (step - rhythm.jitter)
     rhythm.last_beat, rhythm.last_rr = position, rr
     if rr and rhythm.usual_rr:
         change = clip(np.log(rr / rhythm.usual_rr), -0.7, 0.7)
@@ -58,6 +67,7 @@ def note_interval(rhythm: Record, position: int, rr: float) -> None:
         rhythm.irregularity += 0.1 * (abs(change) - rhythm.irregularity)
     elif rr:
         rhythm.usual_rr = min(rr, 2.0 * RATE_HZ)
+    beat.jitter, beat.jitter_count = rhythm.jitter, rhythm.jitter_count
 
 
 @kernel
@@ -104,6 +114,9 @@ def note_beat(
     for label in range(len(LABELS)):
         shape.classes[label] += rate * (beat.classes[label] - shape.classes[label])
     normality = 1.0 - 0.95 * min(1.0, beat.classes[VENTRICULAR] + beat.classes[FUSION])
+    if shape.share > 0.3 and shape.prematurity > -0.08 and rhythm.usual_rr > _FAST_RR:
+        # Common, on time and not fast: more likely a new posture or block than ectopy.
+        normality = max(normality, 0.4)
     lead.dominant = count_shape(shapes, sighting.slot, normality)
     lead.last_was_dominant = sighting.slot == lead.dominant
     if lead.height:

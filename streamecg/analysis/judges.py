@@ -1,7 +1,7 @@
 """The two networks that judge a QRS candidate in one lead, and what they are shown.
 
 The screen sees 100 ms past the candidate and decides whether to announce it. The verifier sees
-380 ms past it, decides whether it is a beat, labels it and rates how clean it is. Both see the
+460 ms past it, decides whether it is a beat, labels it and rates how clean it is. Both see the
 signal scaled by the candidate's own height, beside the subject's normal beat, so neither
 depends on the gain.
 """
@@ -17,9 +17,9 @@ from streamecg.compute.ring import read_window
 from streamecg.compute.vectors import MEDIAN_SAMPLES, clip, sparse_median
 from streamecg.delineation.window import BEFORE, WINDOW_SAMPLES
 
-SCREEN_BEFORE, SCREEN_ROWS, SCREEN_REACH = 108, 128, 14
-VERIFY_BEFORE, VERIFY_ROWS, VERIFY_REACH = 288, 384, 20
-_CHANNELS, _CONTEXT = 4, 20
+SCREEN_BEFORE, SCREEN_ROWS, SCREEN_REACH, SCREEN_LEAST_SHARE = 108, 128, 14, 0.02
+VERIFY_BEFORE, VERIFY_ROWS, VERIFY_REACH = 268, 384, 20
+_CHANNELS, _CONTEXT = 4, 24
 # Columns of a `verdict`.
 IS_BEAT, CLEAN, FIRST_CLASS = 0, 1, 2
 
@@ -123,7 +123,10 @@ def present(
     context[5] = sighting.dominant_correlation
     context[6] = _likeness(sighting.dominant_correlation)
     context[7] = _likeness(sighting.familiar_correlation)
-    context[8] = np.sqrt(match.share) * alike
+    shares = 1e-9
+    for slot in range(len(shapes)):
+        shares += shapes[slot].share
+    context[8] = np.sqrt(match.share / shares) * alike
     context[9] = alike and sighting.slot == lead.dominant
     context[10] = 3 * match.prematurity * alike
     context[11] = 3 * normal.prematurity * known
@@ -135,3 +138,7 @@ def present(
     context[17] = 4 * rhythm.irregularity
     context[18] = rhythm.usual_rr > 0
     context[19] = lead.last_was_dominant
+    context[20] = np.sqrt(normal.share / shares)
+    context[21] = 8 * rhythm.jitter
+    context[22] = _likeness(sighting.correlation)
+    context[23] = _log_ratio(normal.residual, 0.003, 4.0) / 2

@@ -40,6 +40,7 @@ SIGHTING = np.dtype(
         ("position", "i8"),
         ("sign", "f8"),
         ("height", "f8"),
+        ("smooth_height", "f8"),  # which noise does not inflate
         ("slot", "i8"),  # of the most similar shape; -1 if there is none yet
         ("shift", "i8"),
         ("correlation", "f8"),
@@ -54,7 +55,7 @@ SCRATCH = np.dtype(
         ("near", "f4", (2 * _CENTRE,)),
         ("wide", "f4", (384,)),
         ("qrs", "f4", (_QRS_SAMPLES,)),
-        ("norms", "f4", (2 * _MAX_SHIFT + 2,)),
+        ("scales", "f4", (2 * _MAX_SHIFT + 1,)),
         ("median", "f4", (MEDIAN_SAMPLES,)),
     ],
     align=True,
@@ -83,30 +84,45 @@ def _most_prominent(near: Singles, first: int, last: int, sign: float) -> tuple[
 
 
 @kernel
-def _spread(values: Singles) -> tuple[float, float]:
-    """Return the mean of one QRS's worth of values, and their distance from it."""
-    total, squares = np.float32(0.0), np.float32(0.0)
+def _sliding_scales(span: Singles, scales: Singles) -> None:
+    """For each shift, one over the distance of a QRS's worth of samples from their mean."""
+    total = squares = 0.0
     for i in range(_QRS_SAMPLES):
-        total += values[i]
-        squares += values[i] * values[i]
-    return total / _QRS_SAMPLES, np.sqrt(max(squares - total * total / _QRS_SAMPLES, 1e-24))  # type: ignore[return-value]
+        total, squares = total + span[i], squares + float(span[i]) ** 2
+    for shift in range(len(scales)):
+        scales[shift] = squares - total * total * (1 / _QRS_SAMPLES)
+        leaving, entering = float(span[shift]), float(span[shift + _QRS_SAMPLES])
+        total, squares = total + entering - leaving, squares + entering**2 - leaving**2
+    for shift in range(len(scales)):
+        scales[shift] = np.float32(1) / np.sqrt(max(scales[shift], np.float32(1e-24)))
 
 
 @kernel
 def _correlate(shape: Record, span: Singles, scratch: Record) -> tuple[float, int]:
-    template = shape.average[BEFORE - _QRS_BEFORE :]
-    mean, norm = _spread(template)
+    template, total, squares = shape.average[BEFORE - _QRS_BEFORE :], np.float32(0), np.float32(0)
     for i in range(_QRS_SAMPLES):
-        scratch.qrs[i] = template[i] - np.float32(mean)
-    best, best_shift = -1.0, 0
+        total += template[i]
+    for i in range(_QRS_SAMPLES):
+        scratch.qrs[i] = template[i] - total * np.float32(1 / _QRS_SAMPLES)
+        squares += scratch.qrs[i] * scratch.qrs[i]
+    best, best_shift = -np.inf, 0
     for shift in range(2 * _MAX_SHIFT + 1):
         shifted, product = span[shift:], np.float32(0.0)
         for i in range(_QRS_SAMPLES):
             product += scratch.qrs[i] * shifted[i]
-        correlation = product / (scratch.norms[shift] * norm)
+        correlation = product * scratch.scales[shift]
         if correlation > best:
             best, best_shift = correlation, shift - _MAX_SHIFT
-    return min(best, 1.0), best_shift
+    return clip(best / np.sqrt(squares + 1e-24), -1.0, 1.0), best_shift
+
+
+@kernel
+def _smooth_height(values: Singles) -> float:
+    low, high = np.float32(np.inf), np.float32(-np.inf)
+    for i in range(len(values) - 3):
+        total = values[i] + values[i + 1] + values[i + 2] + values[i + 3]
+        low, high = min(low, total), max(high, total)
+    return float(high - low) / 4
 
 
 @kernel
@@ -114,13 +130,17 @@ def sight(
     signal: Singles,
     centre: int,
     reach: int,
+    least_share: float,
     written: int,
     shapes: Record,
     dominant: int,
     scratch: Record,
     sighting: Record,
 ) -> None:
-    """Find the main deflection within `reach` of `centre`, and compare it with each shape."""
+    """Find the main deflection within `reach` of `centre`, and compare it with the shapes.
+
+    Those rarer than `least_share` are left out, to save time.
+    """
     near = scratch.near
     read_window(signal, centre - _CENTRE, written, near)
     level = near[_CENTRE]
@@ -132,12 +152,12 @@ def sight(
     main, sign = (peak, 1.0) if rise >= _SMALLEST_R * fall else (trough, -1.0)
 
     span = near[main - _QRS_BEFORE - _MAX_SHIFT :]
-    for shift in range(2 * _MAX_SHIFT + 1):
-        scratch.norms[shift] = _spread(span[shift:])[1]
+    _sliding_scales(span, scratch.scales[:])
     sighting.slot, best_score, best_at, dominant_at = -1, -np.inf, main, main
     sighting.correlation = sighting.familiar_correlation = sighting.dominant_correlation = 0.0
-    for slot in range(len(shapes)):
-        if shapes[slot].count == 0:
+    for turn in range(len(shapes)):
+        slot = (dominant + turn) % len(shapes)
+        if shapes[slot].count == 0 or (turn and shapes[slot].share < least_share) or best_score > 1:
             continue
         correlation, shift = _correlate(shapes[slot], span, scratch)
         if shapes[slot].count >= 3:
@@ -161,6 +181,7 @@ def sight(
             main, sign = usual, usual_sign
     sighting.position, sighting.sign = centre - _CENTRE + main, sign
     sighting.height = max(peak_to_peak(near[main - _FLANK : main + _FLANK + 1]), 1e-12)
+    sighting.smooth_height = _smooth_height(near[main - _FLANK : main + _FLANK + 1])
     sighting.shift, sighting.dominant_shift = best_at - main, dominant_at - main
 
 

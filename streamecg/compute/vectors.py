@@ -22,10 +22,10 @@ def sparse_median(values: Singles, step: int, scratch: Singles) -> float:
         scratch[i] = values[i * step + step // 2]
     lower, upper = np.float32(-np.inf), np.float32(np.inf)
     for i in range(MEDIAN_SAMPLES):
-        value, below, above = scratch[i], np.int32(0), np.int32(0)
+        value, below, above = scratch[i], np.float32(0), np.float32(0)
         for j in range(MEDIAN_SAMPLES):
-            below += np.int32(scratch[j] < value)
-            above += np.int32(scratch[j] > value)
+            below += np.float32(1) if scratch[j] < value else np.float32(0)
+            above += np.float32(1) if scratch[j] > value else np.float32(0)
         lower = max(lower, value if below < MEDIAN_SAMPLES // 2 else lower)
         upper = min(upper, value if above < MEDIAN_SAMPLES // 2 else upper)
     return float(lower + upper) / 2

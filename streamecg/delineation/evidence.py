@@ -32,14 +32,15 @@ _CHANNELS = 4
 
 UNET = Architecture(
     "evidence",
-    {"signal": (WINDOW_SAMPLES, _CHANNELS), "context": (1, 4)},
+    {"signal": (WINDOW_SAMPLES, _CHANNELS), "context": (1, 8)},
     (
         Layer("down1", "signal", 16, width=8, stride=2),
         Layer("down2", "down1", 32, width=4, stride=2),
         Layer("down3", "down2", 32, width=4, stride=2),
         Layer("down4", "down3", 48, width=3),
         Layer("down5", "down4", 48, width=4, stride=2),
-        Layer("hint", "context", 64, relu=False),
+        Layer("facts", "context", 32),
+        Layer("hint", "facts", 64, relu=False),
         Layer("summary", "down5", 64, add="hint"),
         Layer("waves", "summary", 16, relu=False),
         Layer("overview", "summary", 16, upsample=17),
@@ -80,6 +81,10 @@ def present_beat(beat: Record, arena: Singles) -> None:
     context[1] = 2 * np.log(clip(beat.rr, 50.0, 500.0) / 200) if beat.rr > 0 else 0.0
     context[2] = beat.depth > 0
     context[3] = min(beat.depth, 6) / 6
+    context[4] = min(beat.jitter_count, 4) / 4
+    context[5] = 12 * beat.jitter
+    context[6] = 12 * beat.jitter * context[4]
+    context[7] = np.sqrt(12 * beat.jitter)
 
 
 @kernel

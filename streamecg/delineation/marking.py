@@ -61,7 +61,7 @@ def _deflection(
 def _name_deflections(fit: Record, beat: Record) -> None:
     """Name the QRS's peaks as a cardiologist does: R is the first that points up."""
     values, points, knots = fit.curve.values[:], beat.points, fit.knots
-    first, last = int(points[QRS_ON]) + 1, int(np.ceil(points[QRS_OFF])) - 1
+    first, last = int(points[QRS_ON] + 1.5), int(points[QRS_OFF] - 0.5)
     level = mean_of(values, first - 4, first - 1)
     main = BEFORE + beat.fraction
     before = _deflection(values, first, BEFORE - 1, knots[Q_PEAK + 1], -1.0, level)
@@ -103,7 +103,7 @@ def solve(beat: Record, merit: Record, prior: Record, fit: Record) -> None:
     for point in range(POINT_COUNT):
         points[point] = beat.margins[point] = np.nan
         if point == R_PEAK:
-            points[QRS_ON], previous = min(points[QRS_ON], BEFORE - 1.0), BEFORE + 1.0
+            points[QRS_ON], previous = min(points[QRS_ON], BEFORE - 1.0), BEFORE + 1.5
         elif ROW_OF[point] >= 0 and fit.first <= point <= fit.last:
             # Neighbouring means can cross, although their optima cannot.
             points[point] = previous = max(fit.means[point] + merit.offsets[point], previous)

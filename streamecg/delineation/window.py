@@ -39,6 +39,8 @@ BEAT = np.dtype(
         ("lead", "i8"),
         ("rr", "f8"),  # in samples; 0 when unknown
         ("next_rr", "f8"),
+        ("jitter", "f8"),  # of recent RR intervals
+        ("jitter_count", "i8"),
         ("slot", "i8"),  # where its shape is kept
         ("identity", "i8"),  # tells apart the shapes that have used that slot
         ("shift", "i8"),  # of the shape's own centre from `position`

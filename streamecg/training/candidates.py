@@ -18,6 +18,7 @@ from streamecg.analysis.judges import (
     FIRST_CLASS,
     IS_BEAT,
     SCREEN,
+    SCREEN_LEAST_SHARE,
     SCREEN_REACH,
     VERIFIER,
     VERIFY_REACH,
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
 
 EXAMPLES = 700_000
 STEPS = 5_000  # for the verifier; the screen takes half
-_LENGTH = 24 * RATE_HZ
+_LENGTH = 32 * RATE_HZ
 _HIT, _MISS = 20, 32  # samples from an annotated beat; what lies between is not judged
 _HALF_CLEAN = 0.13  # noise, as a share of the QRS's height, at which cleanliness is a half
 _NO_FOLD = -1
@@ -52,34 +53,50 @@ def _trace_envelope(signal: Singles, lead: Record, peaks: Floats, activity: Floa
         activity[written] = lead.activity
 
 
-def _recorded(random: Generator, strip: Strip) -> tuple[Floats, Annotations] | None:
-    marks, signals = strip.marks, strip.signals
-    speed = float(np.exp(random.normal(0, 0.09)))
-    span = int(_LENGTH * speed)
-    # Half of the excerpts are built around a beat of one of the record's rarer classes.
-    pool = marks.peaks
+def _stretch_of(random: Generator, strip: Strip, span: int) -> tuple[Singles, Annotations] | None:
+    """Over half of the excerpts are built around a beat of one of the record's rarer classes."""
+    marks, pool = strip.marks, strip.marks.peaks
     if random.random() < 0.55:
         kinds = np.unique(marks.classes)
-        chosen = (
-            VENTRICULAR if VENTRICULAR in kinds and random.random() < 0.6 else random.choice(kinds)
-        )
-        pool = pool[marks.classes == chosen]
+        ventricular = VENTRICULAR in kinds and random.random() < 0.6
+        pool = pool[marks.classes == (VENTRICULAR if ventricular else random.choice(kinds))]
     start = int(random.choice(pool) - random.uniform(0.1, 0.95) * span)
-    start = max(0, min(start, signals.shape[1] - span))
+    start = max(0, min(start, strip.signals.shape[1] - span))
     if any(a < start + span and b > start for a, b in strip.unannotated):
         return None
-    leads = (
-        signals[:, start : start + span]
-        - np.median(signals[:, start : start + span : 8], 1)[:, None]
-    )
+    leads = strip.signals[:, start : start + span]
+    return leads - np.median(leads[:, ::8], 1)[:, None], marks.between(start, start + span)
+
+
+def _recorded(random: Generator, strip: Strip) -> tuple[Floats, Annotations] | None:
+    speed = float(np.exp(random.normal(0, 0.12)))
+    span = int(_LENGTH * speed)
+    first, second = (_stretch_of(random, strip, span) for _ in range(2))
+    if first is None or second is None:
+        return None
+    leads, marks = first
+    if random.random() < 0.35 and min(len(marks.peaks), len(second[1].peaks)) > 8:
+        # A cut to another time of the same record leaves the learnt shapes out of date.
+        cut = int(marks.peaks[random.integers(3, len(marks.peaks) // 2)]) - 20
+        resume = int(second[1].peaks[1]) - 20
+        later = second[0][:, resume:] + (leads[:, cut] - second[0][:, resume])[:, None]
+        leads = np.hstack([leads[:, :cut], later])[:, :span]
+        parts = marks.between(0, cut), second[1].between(resume, span).moved(offset=cut)
+        marks = Annotations.of_beats(
+            np.concatenate([part.peaks for part in parts]),
+            np.concatenate([part.classes for part in parts]),
+        ).between(0, leads.shape[1])
     # Mixing the two leads shows the same heart from a new angle, which may change on the way.
-    angle = random.choice([0, np.pi / 2, random.uniform(0, np.pi)], p=(0.45, 0.15, 0.4))
-    angles = np.full(span, angle)
-    if random.random() < 0.08:
-        angles += random.normal(0, 0.6) * _step(random, span)
+    span = leads.shape[1]
+    angles = np.full(
+        span, random.choice([0, np.pi / 2, random.uniform(0, np.pi)], p=(0.4, 0.15, 0.45))
+    )
+    if random.random() < 0.15:
+        angles += random.normal(0, 0.7) * _step(random, span)
+    if random.random() < 0.2:  # with breathing
+        angles += random.uniform(0.1, 0.5) * np.sin(np.arange(span) / random.uniform(100, 250))
     signal = np.cos(angles) * leads[0] + np.sin(angles) * leads[1]
-    signal = distortion.resampled(signal, np.arange(_LENGTH) * speed)
-    return signal, marks.between(start, start + span).moved(1 / speed)
+    return distortion.resampled(signal, np.arange(0, span, speed)), marks.moved(1 / speed)
 
 
 def _step(random: Generator, length: int) -> Floats:
@@ -93,10 +110,10 @@ def _scenes(random: Generator, corpus: Corpus) -> Iterator[tuple[Floats, Annotat
         choice = random.random()
         group = mitdb if random.random() < 0.6 else qtdb
         strip = group[random.integers(len(group))]
-        if choice < 0.6:
+        if choice < 0.55:
             if scene := _recorded(random, strip):
                 yield *scene, strip.fold
-        elif choice < 0.81:
+        elif choice < 0.84:
             strip = ludb[random.integers(len(ludb))]
             start = int(max(0, strip.marks.peaks[0] - random.uniform(20, 70)))
             stop = int(strip.marks.peaks[-1]) + 70
@@ -105,7 +122,7 @@ def _scenes(random: Generator, corpus: Corpus) -> Iterator[tuple[Floats, Annotat
                 strip.marks.between(start, stop),
                 strip.fold,
             )
-        elif choice < 0.92:
+        elif choice < 0.93:
             if parts := real_parts(random, strip):
                 yield *compose(random, parts, _LENGTH), strip.fold
         elif choice < 0.99:
@@ -124,12 +141,14 @@ def _disturb(
     if random.random() < 0.15:
         signal = signal * distortion.log_uniform(random, 0.08, 4) ** _step(random, length)
     noise = random.normal(0, height * distortion.log_uniform(random, 0.002, 0.03), length)
-    if random.random() < 0.65:
+    if random.random() < 0.6:
         kinds = dict(zip(("em", "ma", "bw"), random.dirichlet((1.0, 0.4, 0.4)), strict=True))
         added = distortion.recorded_noise(random, corpus.noises, length, **kinds)
-        if random.random() < 0.5:
+        if random.random() < 0.55:
+            added = random.uniform(0.2, 0.7) * added + 0.9 * distortion.motion(random, length)
+        if random.random() < 0.65:
             added *= np.abs(_step(random, length) - _step(random, length) * (random.random() < 0.6))
-        noise += added * height * (0.03 + 0.55 * random.random() ** 1.5)
+        noise += added * height * (0.03 + 1.1 * random.random() ** 2)
     if random.random() < 0.25:
         noise += height * distortion.artefacts(random, length)
     if random.random() < 0.08 or not heights:
@@ -159,12 +178,13 @@ def _walk(
     near = np.abs(centres - beats[nearest]) <= _MISS
     typical = np.median(sizes[near]) if near.any() else np.median(sizes)
     classes = np.append(marks.classes, UNLABELLED)[nearest]
-    chance = np.where(sizes > 0.4 * typical, 0.3, np.where(sizes > 0.06 * typical, 0.07, 0.015))
-    chance[near] = np.where(classes[near] > NORMAL, 0.9, 0.45)
+    chance = np.where(sizes > 0.4 * typical, 0.24, np.where(sizes > 0.06 * typical, 0.05, 0.01))
+    chance[near] = np.where(classes[near] > NORMAL, 0.6, 0.4)
     shown = random.random(len(centres)) < chance
-    fooled = (sizes > 0.6 * typical) & (random.random(len(centres)) < 0.06 * random.random())
+    fooled = (sizes > 0.6 * typical) & (random.random(len(centres)) < 0.15 * random.random() ** 2)
     missed = random.random(len(centres)) < 0.06 * random.random() ** 2
-    blind = random.random() < 0.06  # so that the dominant shape is sometimes the wrong one
+    # Labels that are all N, or V for whatever is new, leave the wrong shape dominant at times.
+    blind, wary = random.random() < 0.06, random.random() < 0.4
 
     steps = [
         (int(c) + PROPOSAL_DELAY, 0, i) for i, c in enumerate(centres) if (near | shown | fooled)[i]
@@ -178,7 +198,12 @@ def _walk(
         if stage == 1 and not shown[i]:
             heapq.heappush(steps, (centre + AFTER, 2, i))
             continue
-        position = play.look(centre, VERIFY_REACH if stage else SCREEN_REACH, now)
+        position = play.look(
+            centre,
+            VERIFY_REACH if stage else SCREEN_REACH,
+            now,
+            0.0 if stage else SCREEN_LEAST_SHARE,
+        )
         distance = abs(position - beats[nearest[i]])
         clean = 1 / (1 + (noise[centre] / play.sighting["height"] / _HALF_CLEAN) ** 2)
         believed = not missed[i] if distance <= _HIT else fooled[i]
@@ -197,7 +222,8 @@ def _walk(
             if stage == 0:
                 announced = position
             elif stage == 2:
-                label = classes[i] if distance <= _HIT else VENTRICULAR
+                strange = wary and 0 < play.sighting["dominant_correlation"] < 0.85
+                label = VENTRICULAR if strange or distance > _HIT else classes[i]
                 play.accept(centre, NORMAL if blind or random.random() < 0.08 else label, clean)
 
 

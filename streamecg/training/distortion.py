@@ -32,12 +32,35 @@ def recorded_noise(
     """A mix of the named noises with an SD of about 1, at another speed, sign and direction."""
     total = np.zeros(length)
     for name, share in shares.items():
-        span = int(length * random.uniform(0.75, 1.35)) + 4
+        span = int(length * log_uniform(random, 0.6, 1.9)) + 4
         start = random.integers(len(noises[name]) - span)
         piece = noises[name][start : start + span][:: random.choice((-1, 1))]
         piece = np.interp(np.linspace(0, span - 1, length), np.arange(span), piece)
         total += (piece - piece.mean()) * (random.choice((-1, 1)) * share / (piece.std() + 1e-6))
     return total / float(np.linalg.norm(list(shares.values())))
+
+
+def motion(random: Generator, length: int) -> Floats:
+    """Lurches of the baseline with an SD of 1, often in step with walking.
+
+    One recording of electrode motion is too little: a network would learn it by heart.
+    """
+    spacing, regularity = log_uniform(random, 50, 400), log_uniform(random, 1.5, 30)
+    times = np.cumsum(
+        random.gamma(regularity, spacing / regularity, int(length / spacing * 1.5) + 3)
+    )
+    total, usual_width = np.zeros(length), log_uniform(random, 5, 25)
+    for at in times[times < length - 2]:
+        rise, fall = usual_width * np.exp(random.normal((0, 0.3), 0.55))
+        offsets = np.arange(max(0, int(at - 6 * rise)), min(length, int(at + 6 * fall) + 2))
+        distance = np.abs(offsets - at) / np.where(offsets < at, rise, fall)
+        size = np.exp(random.normal(0, 0.6)) * (1 if random.random() < 0.75 else -1)
+        total[offsets] += size * np.exp(-(distance ** random.uniform(1.2, 2.2)))
+    pole = random.uniform(0.9, 0.99)
+    rumble = lfilter([1], np.poly([pole, random.uniform(0.5, 0.85)]), random.normal(size=length))
+    rumble *= 1 + np.abs(total) / (total.std() + 1e-9)
+    total += rumble * random.uniform(0.15, 0.8) * (total.std() + 1e-3) / rumble.std()
+    return np.asarray((total - total.mean()) / total.std() * random.choice((-1, 1)))
 
 
 def hum(random: Generator, length: int) -> Floats:

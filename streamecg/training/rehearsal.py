@@ -29,10 +29,10 @@ class Rehearsal:
         )
         self.last_beat = self.rhythm["last_beat"] = NEVER
 
-    def look(self, centre: int, reach: int, written: int) -> int:
+    def look(self, centre: int, reach: int, written: int, least_share: float = 0.0) -> int:
         """Return the position of the deflection near `centre`, and leave it in `sighting`."""
         sight(
-            self.signal, centre, reach, written, self.shapes, self.lead["dominant"],
+            self.signal, centre, reach, least_share, written, self.shapes, self.lead["dominant"],
             self.scratch, self.sighting,
         )  # fmt: skip
         return int(self.sighting["position"])
@@ -50,6 +50,6 @@ class Rehearsal:
             self.signal, position + AFTER, self.sighting, self.rhythm, self.lead, self.shapes,
             self.scratch, beat,
         )  # fmt: skip
-        note_interval(self.rhythm, position, beat["rr"])
+        note_interval(self.rhythm, beat)
         self.last_beat = position
         return beat

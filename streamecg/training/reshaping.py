@@ -45,22 +45,26 @@ def _fibrillation_waves(random: Generator, length: int) -> Floats:
     return np.asarray((1 + drift(0.4)) * (np.sin(phase) + 0.3 * np.sin(2 * phase)))
 
 
-def resize_waves(random: Generator, signal: Floats, marks: Annotations) -> None:
-    """Change P and T in place. Single P waves go missing, so the average cannot vouch for one."""
+def resize_waves(random: Generator, signal: Floats, marks: Annotations) -> bool:
+    """Change P and T in place, and return whether the atria now fibrillate.
+
+    Single P waves go missing too, so that the average beat cannot vouch for one.
+    """
     points, count, choice = _usual_points(marks), len(marks.peaks), random.random()
     marked_p = np.isfinite(marks.points[:, _P_ON] + marks.points[:, _P_OFF])
-    if marked_p.any() and choice < 0.35:
+    fibrillating = bool(marked_p.any() and choice < 0.07)
+    if marked_p.any() and choice < 0.38:
         gains = np.full(count, log_uniform(random, 0.5, 2) * (-1 if random.random() < 0.2 else 1))
-        if choice < 0.06:
+        if choice < 0.09:
             gains[:] = 0
-        elif choice < 0.16:
+        elif choice < 0.17:
             gains = np.where(random.random(count) < 0.25, 0.0, 1.0)
         stops = np.minimum(points[:, _P_OFF] + 3, points[:, _QRS_ON])
         _scale_waves(signal, points[:, _P_ON] - 3, stops, gains)
         marks.points[gains == 0, :3] = np.nan
         marks.has_p[(gains == 0) & marked_p] = 0
-        if choice < 0.04:
-            size = log_uniform(random, 0.01, 0.07) * np.ptp(signal)
+        if fibrillating:
+            size = log_uniform(random, 0.005, 0.06) * np.ptp(signal)
             signal += size * _fibrillation_waves(random, len(signal))
     choice = random.random()
     if np.isfinite(marks.points[:, _T_OFF]).any() and choice < 0.25:
@@ -71,9 +75,12 @@ def resize_waves(random: Generator, signal: Floats, marks: Annotations) -> None:
             marks.points[:, _T_ON:] = np.nan
             marks.has_t[marks.has_t == 1] = 0
         _scale_waves(signal, starts, points[:, _T_OFF] + 2, np.full(count, gain))
+    return fibrillating
 
 
-def retime(random: Generator, signal: Floats, marks: Annotations) -> tuple[Floats, Annotations]:
+def retime(
+    random: Generator, signal: Floats, marks: Annotations, irregular: bool
+) -> tuple[Floats, Annotations]:
     """Stretch P, PR, QRS, ST, T and the rest of each cycle by factors of their own."""
     count = len(marks.peaks)
     columns = [_P_ON, _P_OFF, _QRS_ON, _QRS_OFF, _T_ON, _T_OFF]
@@ -96,6 +103,12 @@ def retime(random: Generator, signal: Floats, marks: Annotations) -> tuple[Float
         change = np.exp(random.normal(0, [0, 0, 0.6, 0, 0.35, 0.12]))
         per_beat[random.integers(count) :] *= change
     stretches = np.append(per_beat.ravel(), 1.0)
+    if irregular or random.random() < 0.07:  # sinus rhythm can be irregular too
+        rests = np.diff(old)[: -1 : len(columns)] + 1
+        spread = random.uniform(20, 55) if irregular else random.uniform(8, 40)
+        stretches[: -1 : len(columns)] *= np.clip(
+            1 + random.normal(0, spread, count) / rests, 0.1, 4
+        )
     new = np.concatenate([[0], np.cumsum(np.diff(old) * stretches)])
     signal = resampled(signal, np.interp(np.arange(int(new[-1])), new, old))
     return signal, replace(

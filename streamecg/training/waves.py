@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from streamecg.training.fitting import Arrays, Tensors
 
 EXAMPLES = 600_000
-STEPS = 8_000
+STEPS = 4_500
 _EXCERPT = 10 * RATE_HZ
 _LAST_T_OFF = WINDOW_SAMPLES - 6  # a T wave that ends later than this is unfinished
 _TARGET_SPREADS = (1.2, 1.0, 1.2, 0.8, 0.9, 2.0, 1.0, 1.8)  # samples, for each marked point
@@ -86,6 +86,7 @@ def make_examples(corpus: Corpus, seed: int, count: int = EXAMPLES) -> Arrays:
         [s for s in qtdb if s.lead == 0],
         [s for s in qtdb if s.lead == 1],
         holter,
+        [s for s in (*ludb, *qtdb) if (s.marks.has_p == 0).sum() > (s.marks.has_p == 1).sum()],
     )
     examples: Arrays = {name: np.zeros((count, *s), np.float16) for name, s in UNET.inputs.items()}
     points = np.zeros((count, MARKED_COUNT), np.float32)
@@ -94,7 +95,7 @@ def make_examples(corpus: Corpus, seed: int, count: int = EXAMPLES) -> Arrays:
     views = {name: UNET.view(arena, name) for name in UNET.inputs}
     made = 0
     while made < count:
-        group = groups[random.choice(len(groups), p=(0.17, 0.47, 0.23, 0.09, 0.04))]
+        group = groups[random.choice(len(groups), p=(0.15, 0.42, 0.24, 0.09, 0.05, 0.05))]
         strip = group[random.integers(len(group))]
         signal, marks, start = excerpt(random, strip)
         if len(marks.peaks) == 0:
@@ -102,8 +103,8 @@ def make_examples(corpus: Corpus, seed: int, count: int = EXAMPLES) -> Arrays:
         if random.random() < 0.3:
             other = strip.signals[random.integers(len(strip.signals)), start : start + len(signal)]
             signal += other * random.uniform(-0.45, 0.45) * signal.std() / (other.std() + 1e-9)
-        resize_waves(random, signal, marks)
-        signal, marks = retime(random, signal, marks)
+        fibrillating = resize_waves(random, signal, marks)
+        signal, marks = retime(random, signal, marks, fibrillating)
         signal = with_noise(random, corpus, signal) * (-1 if random.random() < 0.25 else 1)
         for beat, row in rehearse(signal, marks):
             if made == count:
@@ -143,10 +144,20 @@ def fit(examples: Arrays, without_fold: int | None, seed: int, steps: int = STEP
         presence = functional.binary_cross_entropy_with_logits(
             tensors["waves"][:, 0, :3].float(),
             batch["presence"].nan_to_num(),
-            batch["presence"].isfinite() * torch.tensor([3.0, 1.5, 1.0]),
+            batch["presence"].isfinite() * torch.tensor([4.0, 1.5, 1.0]),
             reduction="sum",
         )
         return (placing + presence) / len(marks)
 
     rows = np.flatnonzero(examples["fold"] != without_fold)
-    return fit_network(UNET, examples, rows, loss, steps=steps, seed=seed, learning_rate=0.008)
+    return fit_network(
+        UNET,
+        examples,
+        rows,
+        loss,
+        steps=steps,
+        seed=seed,
+        batch_size=192,
+        learning_rate=0.016,
+        weight_decay=0.13,
+    )
