@@ -17,7 +17,6 @@ import typer
 from simulators.boards import BOARDS
 from simulators.device import Faults, Player
 from simulators.mqtt_publisher import mqtt
-from simulators.mqtt_publisher import mqtt
 from simulators.plug import Plug
 from simulators.signals import open_signal
 from simulators.straps import STRAPS

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from streamecg.arrays import Floats, Integers
 from streamecg.sources.protocols.base import Batch
 
 _OVER_NEIGHBOURS = 6.0  # an R wave has sloping sides, even at 100 Hz
@@ -65,6 +66,11 @@ class GlitchFilter:
         self._leads = [_Lead() for _ in range(lead_count)]
         self._forget()
 
+    def _forget(self) -> None:
+        # Two samples that were given out, then those held.
+        self._tail: Floats = np.full((2, len(self._leads)), np.nan)
+        self._held_lost: Integers = np.zeros(0, np.int64)
+
     def push(self, batch: Batch) -> Batch:
         columns = np.concatenate([self._tail, batch.values]).T.tolist()
         lost = np.concatenate([self._held_lost, batch.lost])
@@ -80,7 +86,3 @@ class GlitchFilter:
         batch = Batch(self._tail[2:], self._held_lost)
         self._forget()
         return batch
-
-    def _forget(self) -> None:
-        self._tail = np.full((2, len(self._leads)), np.nan)  # two samples given out, then the held
-        self._held_lost = np.zeros(0, np.int64)

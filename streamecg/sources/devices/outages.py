@@ -78,7 +78,7 @@ class Outages:
             self._recent.popleft()
 
     def _lag_s(self, at_s: float, position: int) -> float:
-        return at_s * self._speed - position / self.fs
+        return at_s - position / self.fs
 
     def _release(self) -> list[Batch]:
         held, self._held = self._held, []
@@ -108,9 +108,9 @@ class Outages:
     def _reconcile(self, claimed: int, unexplained_s: float) -> int:
         """The device's count is exact, so it is preferred wherever the host's clock allows it."""
         if self._parser.has_clock and claimed:
-            if abs(unexplained_s) < _CLOCKS_AGREE_S * self._speed + 0.01 * claimed / self.fs:
+            if abs(unexplained_s) < _CLOCKS_AGREE_S + 0.01 * claimed / self.fs:
                 return claimed
-        elif not self._broken and abs(unexplained_s) < _MERE_DELAY_S * self._speed:
+        elif not self._broken and abs(unexplained_s) < _MERE_DELAY_S:
             return claimed
         count = claimed + round(unexplained_s * self.fs)
         if self._parser.wrap and not self._broken:
@@ -120,7 +120,7 @@ class Outages:
         return max(0, count)
 
     def _is_playback(self) -> bool:
-        """Samples have far outrun the host's clock, which is then no witness to what was lost."""
+        """Samples keep no step with the host's clock, which is then no witness to what was lost."""
         assert self._run_start is not None
         (start_s, start), (end_s, end) = self._run_start, self._recent[-1]
-        return (end - start) / self.fs > (1.25 * (end_s - start_s) + 3) * self._speed
+        return self._speed != 1 or (end - start) / self.fs > 1.25 * (end_s - start_s) + 3

@@ -17,6 +17,7 @@ from streamecg.sources.protocols.base import Protocol
 
 _TICK_S = 0.25
 _PATIENCE_S, _LONGEST_PATIENCE_S = 6.0, 60.0
+_LONGEST_BACKOFF_S = 2.0  # trying costs nobody else anything
 _PROVEN_S = 2.0
 _STOP_S = 2.0
 
@@ -49,7 +50,7 @@ class DeviceSource(Source):
 
     async def messages(self) -> AsyncGenerator[Message, None]:
         reception = Reception(self.subject, self._protocol.parser(), self._protocol.speed)
-        backoff = Backoff()
+        backoff = Backoff(longest_s=_LONGEST_BACKOFF_S)
         self._complaint = None
         while True:
             try:

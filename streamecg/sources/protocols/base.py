@@ -57,7 +57,7 @@ class Parser(ABC):
 
     def reset(self) -> None:
         """The link broke: what comes next does not continue what came before."""
-        self._missing = 0
+        self._rows, self._lost, self._missing = [], [], 0
 
     @abstractmethod
     def _parse(self, data: bytes) -> None:

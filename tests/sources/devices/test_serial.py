@@ -10,7 +10,7 @@ import serial
 from simulators.device import Player
 from simulators.port import Port
 from simulators.signals import Signal
-from streamecg import InputError, open_source
+from streamecg import InputError, Monitor, open_source
 from streamecg.sources.base import Opened
 from streamecg.sources.devices import source
 from streamecg.synthetic import Patient
@@ -58,6 +58,27 @@ async def test_an_unplugged_board_comes_back_after_a_marked_gap(name, tmp_path):
     assert len(heard.notices("connected")) == 2 and len(heard.of(Opened)) == 1
     assert heard.gaps[0] > 25
     assert len(heard.values()) / 250 == pytest.approx(elapsed_s, abs=1)
+
+
+async def test_a_monitor_raises_no_data_meanwhile_and_keeps_what_it_learned(tmp_path):
+    seen = []
+    async with (
+        board("streamecg", tmp_path, speed=5).playing() as port,
+        Monitor(open_source(port.url)) as monitor,
+    ):
+        async for event in monitor:
+            if event.type == "beat" and event.t > 8 and not seen:
+                before, stream = monitor.analyzer("ecg").average_beats()[0].count, event.stream
+                port.pulled_out = True
+                seen.append("unplugged")
+            elif event.type == "alarm" and event.state in ("raised", "cleared"):
+                port.pulled_out = False
+                seen.append(f"{event.kind} {event.state}")
+            elif event.type == "beat" and len(seen) >= 3:
+                break
+        assert monitor.analyzer("ecg").average_beats()[0].count > before >= 5
+    assert event.stream == stream
+    assert seen == ["unplugged", "no_data raised", "no_data cleared"]
 
 
 async def test_a_board_that_is_plugged_in_late_is_found(tmp_path):
