@@ -4,6 +4,9 @@ A retained alarm belongs to a stream. Once that stream is gone, nobody will ever
 withdrawn: deleted, and announced if it was standing. It is not published as `cleared`, because
 nothing says that the condition has ended. Several monitors share a prefix, so each claims its
 subjects, and touches only what it claims now or claimed before a restart.
+
+A claim under our own name may also be a namesake's, as when two computers have one host name. A
+monitor that sees a namesake come online states its claims again, which shows that they are alive.
 """
 
 from __future__ import annotations
@@ -21,6 +24,7 @@ from streamecg.mqtt.outbox import Outbox
 from streamecg.mqtt.topics import Claim, Topics
 
 RETURN_WITHIN_S = 30.0  # after a restart; a subject that does not is announced as retired
+_NAMESAKE_ANSWERS_S = 1.5
 _MOST_ENDED = 1000
 _MOST_KNOWN = 100_000
 _ALARM_LEAVES = frozenset(f"alarm/{kind}" for kind in get_args(AlarmKind))
@@ -38,7 +42,8 @@ class RetainedAlarms:
         self._ours: dict[str, dict[str, Alarm]] = {}  # by subject and topic
         self._found: dict[str, dict[str, Alarm | None]] = {}  # the same, for other subjects
         self._owners: dict[str, str] = {}  # of other subjects
-        self._awaited_until_s: dict[str, float] = {}
+        self._awaited_since_s: dict[str, float] = {}
+        self._contested: set[str] = set()
         self._ended: dict[str, None] = {}  # oldest first
         outbox.on_outdated = self._correct
 
@@ -48,8 +53,9 @@ class RetainedAlarms:
     def claim(self, subject: str, stream: str | None) -> None:
         """Call at the first event of each stream."""
         self.streams[subject] = stream
-        for table in (self._owners, self._awaited_until_s, self._ended):
+        for table in (self._owners, self._awaited_since_s, self._ended):
             table.pop(subject, None)
+        self._contested.discard(subject)
         self._withdraw_found(subject)
         for topic, alarm in list(self._ours.setdefault(subject, {}).items()):
             if is_standing(alarm):
@@ -90,15 +96,23 @@ class RetainedAlarms:
                 for topic, alarm in list(self._ours[subject].items()):
                     self._withdraw(subject, topic, alarm)
                 del self.streams[subject], self._ours[subject], self._ended[subject]
+                self._contested.discard(subject)
                 self._outbox.retain(self._topics.of(subject, "monitor"), b"")
         now_s = time.monotonic()
-        for subject, until_s in list(self._awaited_until_s.items()):
-            if now_s > until_s and self._outbox.connected:
-                del self._awaited_until_s[subject]
+        for subject, since_s in list(self._awaited_since_s.items()):
+            if now_s - since_s < _NAMESAKE_ANSWERS_S or not self._outbox.connected:
+                continue
+            self._withdraw_found(subject)
+            if now_s - since_s > RETURN_WITHIN_S:
+                del self._awaited_since_s[subject]
                 self._owners.pop(subject, None)
                 self._outbox.retain(self._topics.of(subject, "monitor"), b"")
                 detail = f"Not heard from since {self._monitor} restarted; no longer monitored"
                 self.news.append((subject, "retired", detail))
+
+    def restate_claims(self) -> None:
+        for subject in self.streams:
+            self._outbox.restate(self._topics.of(subject, "monitor"))
 
     def hear_alarm(self, subject: str, leaf: str, payload: bytes, retained: bool) -> None:
         if leaf not in _ALARM_LEAVES:
@@ -117,7 +131,7 @@ class RetainedAlarms:
             with contextlib.suppress(ValueError, RecursionError):
                 alarm = msgspec.json.decode(payload, type=Alarm)
             self._found.setdefault(subject, {})[topic] = alarm
-            if retained and (ours is not None or subject in self._awaited_until_s):
+            if retained and ours is not None:
                 self._withdraw_found(subject)
 
     def hear_claim(self, subject: str, payload: bytes, retained: bool) -> None:
@@ -128,19 +142,21 @@ class RetainedAlarms:
         if subject in self.streams:
             if owner is None and not retained:
                 self._outbox.restate(self._topics.of(subject, "monitor"))
-            elif owner != self._monitor and not retained and subject not in self._ended:
+            elif not (owner == self._monitor or retained or subject in self._contested):
+                self._contested.add(subject)
                 detail = f"The monitor {owner!r} has begun to publish this subject too"
                 self.news.append((subject, "contested", detail))
             return
         self._owners.pop(subject, None)
+        if owner == self._monitor and not retained:
+            owner = "a namesake"
         if owner != self._monitor:
-            self._awaited_until_s.pop(subject, None)
+            self._awaited_since_s.pop(subject, None)
         if owner is not None and len(self._owners) < _MOST_KNOWN:
             self._owners[subject] = owner
             leaving = self._outbox.retained(self._topics.of(subject, "monitor")) == b""
-            if owner == self._monitor and retained and not leaving:
-                self._awaited_until_s[subject] = time.monotonic() + RETURN_WITHIN_S
-                self._withdraw_found(subject)
+            if owner == self._monitor and not leaving:
+                self._awaited_since_s[subject] = time.monotonic()
 
     def _withdraw_found(self, subject: str) -> None:
         for topic, alarm in self._found.pop(subject, {}).items():

@@ -33,6 +33,7 @@ class Presence(_Payload, frozen=True, tag="online"):
     """Whether a monitor is running. `reason` is `lost` when the broker has published its will."""
 
     monitor: str
+    started: str  # ISO 8601 UTC
     state: Literal["online", "offline"]
     reason: Literal["stopped", "lost"] | None = None
 

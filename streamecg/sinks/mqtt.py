@@ -60,11 +60,12 @@ class MqttSink(Sink):
         self._synchronised = asyncio.Event()  # what was retained has come, or is not coming
         self._overload: str | None = None
         self._spool_lost_s = -_SPOOL_ALARM_S
-        self._closing = self._finished = False
+        self._closing = self._finished = self._has_namesake = False
 
     async def start(self, ward: Ward) -> None:
         settings, topics = self._settings, self._topics
         self._ward = ward
+        self._started = datetime.now(UTC).isoformat().replace("+00:00", "Z")
         host = re.sub(r"[^A-Za-z0-9-]", "-", socket.gethostname())[:56] or "monitor"
         spool, self._name = await self._open_spool(settings.name or host, settings.name is None)
         if spool.failure is not None:
@@ -74,7 +75,9 @@ class MqttSink(Sink):
         self._profiles = RetainedProfiles(topics, outbox, ward, settings.profile_interval_s)
         self._desk = Desk(topics, self._name, ward, outbox, self._alarms, self._profiles)
         self._online_topic = topics.of(self._name, "online")
-        outbox.retain(self._online_topic, _encode(Presence(self._name, "online")), lasting=True)
+        outbox.retain(
+            self._online_topic, _encode(Presence(self._name, self._started, "online")), lasting=True
+        )
         self._resume_spool()
         if settings.knots:
             from streamecg.mqtt.knots import KnotsTopic
@@ -83,7 +86,7 @@ class MqttSink(Sink):
             await asyncio.to_thread(warm_up)
             self._knots = KnotsTopic(topics, outbox, settings.knots_tolerance_mv)
 
-        will = self._online_topic, _encode(Presence(self._name, "offline", "lost"))
+        will = self._online_topic, _encode(Presence(self._name, self._started, "offline", "lost"))
         self._dialler = Dialler(self._address, self._hear, will)
         self._tasks = [
             asyncio.create_task(self._dialler.stay_connected(self._serve, self._lost)),
@@ -141,7 +144,7 @@ class MqttSink(Sink):
         housekeeping.cancel()
         try:
             await self._deliver(time.monotonic() + _CLOSING_S)
-            goodbye = _encode(Presence(self._name, "offline", "stopped"))
+            goodbye = _encode(Presence(self._name, self._started, "offline", "stopped"))
             self._outbox.retain(self._online_topic, goodbye)
             await self._deliver(time.monotonic() + 1)
             if self._outbox.connected and self._outbox.retained(self._online_topic) is None:
@@ -265,12 +268,19 @@ class MqttSink(Sink):
             self._profiles.hear(subject, payload)
         elif topic != self._online_topic:
             self._alarms.hear_alarm(subject, leaf, payload, retained)
-        elif retained:
-            pass
-        elif payload == self._outbox.retained(topic):
+        elif not retained:
+            self._hear_own_name(payload)
+
+    def _hear_own_name(self, payload: bytes) -> None:
+        if payload == self._outbox.retained(self._online_topic):
             self._synchronised.set()  # it was sent after subscribing, so it follows the rest
         elif b'"state":"online"' not in payload:
-            self._outbox.restate(topic)  # the will of an earlier connection has come late
+            self._outbox.restate(self._online_topic)  # an earlier connection's will came late
+        else:
+            if not self._has_namesake:
+                log.warning("Another monitor is named %s too. Set the MQTT name.", self._name)
+            self._has_namesake = True
+            self._alarms.restate_claims()
 
     async def _deliver(self, deadline_s: float) -> None:
         outbox = self._outbox

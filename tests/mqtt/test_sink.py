@@ -156,6 +156,19 @@ async def test_a_second_monitor_of_one_subject_is_reported_and_cannot_erase_an_a
         await eventually_retained(mosquitto.port, ASYSTOLE, lambda h: h and h[ASYSTOLE]["active"])
 
 
+async def test_a_namesake_on_another_computer_keeps_its_alarms(mosquitto, tmp_path, monkeypatch):
+    monkeypatch.setattr(retained_module, "RETURN_WITHIN_S", 0)
+    async with publishing(f"{mosquitto.url}?name=pi") as first:
+        await first.play(18)
+        await eventually_retained(mosquitto.port, ASYSTOLE, bool)
+        async with publishing(f"{mosquitto.url}?name=pi&spool_dir={tmp_path}", "other") as second:
+            await until(lambda: second.sink._alarms.is_foreign("bed"))
+            monkeypatch.setattr(retained_module, "_NAMESAKE_ANSWERS_S", 0)
+            second.sink._alarms.tidy(["other"])
+            assert not second.sink._alarms.news
+        assert (await retained(mosquitto.port, ASYSTOLE))[ASYSTOLE]["active"]
+
+
 async def test_a_replacement_carries_on_from_the_profile_until_a_discharge(mosquitto, listener):
     url, profile = f"{mosquitto.url}?profiles=true&profile_interval_s=1", "streamecg/bed/profile"
     async with publishing(url) as bed:
