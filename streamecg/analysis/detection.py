@@ -25,6 +25,7 @@ from streamecg.analysis.judges import (
     VERIFY_REACH,
     present,
 )
+from streamecg.analysis.labels import weigh_labels
 from streamecg.analysis.shapes import SCRATCH, SHAPE, SIGHTING, sight
 from streamecg.arrays import Bytes, Floats, Record, Singles
 from streamecg.compute.kernels import kernel
@@ -136,7 +137,8 @@ def _announce(detector: Record, position: int) -> bool:
 def _too_small(detector: Record) -> bool:
     """Under the standards' floor. A small beat among full-sized ones is still allowed."""
     alone = detector.sighting.position - detector.last_full_beat > 3 * RATE_HZ
-    return detector.sighting.smooth_height < detector.smallest_qrs * (1.0 if alone else 0.3)  # type: ignore[no-any-return]
+    smallest = detector.smallest_qrs * (1.0 if alone else 0.3)
+    return detector.sighting.smooth_height < smallest  # type: ignore[no-any-return]
 
 
 @kernel
@@ -221,6 +223,7 @@ def _verify(
         cleanliness = sigmoid(verdict[CLEAN])
         weight *= cleanliness + 0.05
         votes, logit = votes + weight, logit + weight * clip(verdict[IS_BEAT], -6.0, 9.0)
+        weigh_labels(verdict[FIRST_CLASS:], sighting, shapes[index])
         label_votes += weight
         for label in range(len(LABELS)):
             candidate.class_logits[label] += weight * verdict[FIRST_CLASS + label]

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from streamecg.analysis.shapes import (
-    SAME_SHAPE,
+    ESTABLISHED_BEATS,
     copy_shifted,
     count_shape,
+    is_new_shape,
     learn_shape,
     level_window,
     start_shape,
@@ -87,7 +88,7 @@ def note_beat(
     """
     read_window(signal, sighting.position - BEFORE, written, beat.raw)
     level_window(beat.raw, sighting.height, scratch, beat.signal)
-    if sighting.correlation < SAME_SHAPE:
+    if is_new_shape(shapes, sighting, beat.quality):
         rhythm.shapes_made += 1
         start_shape(shapes, lead.dominant, rhythm.shapes_made, sighting)
     shape = shapes[sighting.slot]
@@ -110,6 +111,9 @@ def note_beat(
     beat.trust = trust if trust > 0.3 else 0.0
     rate = max(1 / shape.count, 0.15)
     shape.height += rate * (sighting.height - shape.height)
+    shape.mismatch += rate * ((1 - sighting.correlation) * (shape.count > 1) - shape.mismatch)
+    normal_beats = shape.normal_beats + beat.quality * (1 - 3 * beat.classes[VENTRICULAR])
+    shape.normal_beats = clip(normal_beats, 0.0, float(ESTABLISHED_BEATS))
     shape.prematurity += rate * (prematurity - shape.prematurity)
     for label in range(len(LABELS)):
         shape.classes[label] += rate * (beat.classes[label] - shape.classes[label])

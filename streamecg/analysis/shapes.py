@@ -11,6 +11,7 @@ from streamecg.compute.vectors import MEDIAN_SAMPLES, clip, peak_to_peak, sparse
 from streamecg.delineation.window import BEFORE, WINDOW_SAMPLES
 
 SAME_SHAPE = 0.88  # QRS correlation
+ESTABLISHED_BEATS = 40
 _QRS_BEFORE, _QRS_SAMPLES = 20, 48  # the part of a beat that is correlated
 _MAX_SHIFT = 12
 _FLANK = 20  # how far from a peak its feet are looked for
@@ -29,6 +30,8 @@ SHAPE = np.dtype(
         ("share", "f8"),  # of recent beats
         ("normal_share", "f8"),  # the same, with ventricular beats counting little
         ("prematurity", "f8"),  # mean log of RR over the usual RR
+        ("normal_beats", "f8"),  # seen with confidence, up to `ESTABLISHED_BEATS`
+        ("mismatch", "f8"),  # usual shortfall of a beat's correlation from 1
         ("residual", "f8"),  # usual mean square between a beat and `average`
         ("classes", "f8", (5,)),
     ],
@@ -166,7 +169,8 @@ def sight(
         if slot == dominant:
             sighting.dominant_correlation, dominant_at = correlation, main + shift
             # Without this head start, a near copy would take turns with the dominant shape.
-            score += 0.04 if correlation >= SAME_SHAPE else 0.0
+            head_start = min(0.04, 0.006 + 3 * shapes[slot].mismatch)
+            score += head_start if correlation >= SAME_SHAPE else 0.0
         if score > best_score:
             best_score, best_at = score, main + shift
             sighting.slot, sighting.correlation = slot, correlation
@@ -204,16 +208,26 @@ def copy_shifted(source: Singles, shift: int, target: Singles) -> None:
 
 
 @kernel
+def is_new_shape(shapes: Record, sighting: Record, quality: float) -> bool:
+    """A shape whose beats have all been very alike does not take in one that is merely similar."""
+    if sighting.correlation < SAME_SHAPE:
+        return True
+    shape, mismatch = shapes[sighting.slot], 1 - sighting.correlation
+    return quality > 0.85 and shape.count >= 8 and mismatch > 0.02 + 5 * shape.mismatch
+
+
+@kernel
 def start_shape(shapes: Record, dominant: int, identity: int, sighting: Record) -> None:
     """Give an unfamiliar beat the slot of the shape that has been seen least of late."""
-    slot = -1
+    slot, least = 0, np.inf
     for other in range(len(shapes)):
         spare = other != dominant or shapes[other].count == 0
-        if spare and (slot < 0 or shapes[other].share < shapes[slot].share):
-            slot = other
+        worth = shapes[other].share + 0.05 * shapes[other].normal_beats / ESTABLISHED_BEATS
+        if spare and worth < least:
+            slot, least = other, worth
     shape = shapes[slot]
     shape.count, shape.identity, shape.sign = 0, identity, sighting.sign
-    shape.share = shape.normal_share = shape.residual = 0.0
+    shape.share = shape.normal_share = shape.residual = shape.normal_beats = 0.0
     sighting.slot, sighting.shift = slot, 0
 
 

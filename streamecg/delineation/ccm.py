@@ -38,7 +38,7 @@ from streamecg.delineation.window import (
 )
 
 MAX_SWEEPS = 3
-_RULED_OUT = 7.0  # log units below the best evidence
+_RULED_OUT = 5.0  # log units below the best evidence
 _OUTER = 15
 _LAST = WINDOW_SAMPLES - 1
 EARLIEST_QRS_ON, LATEST_QRS_OFF = BEFORE - 50, BEFORE + 60
@@ -139,7 +139,7 @@ def inner_knot(fit: Record, point: int) -> int:
 
 @kernel
 def move_knot(fit: Record, merit: Record, prior: Record, point: int) -> bool:
-    """One coordinate step. Return whether the knot moved."""
+    """One coordinate step. Return whether the knot moved by more than a sample."""
     first, last = room_for(fit, point)
     was, inner, row = fit.knots[point + 1], inner_knot(fit, point), ROW_OF[point]
     logits, bar = fit.evidence.logits[max(row, 0)], -np.inf
@@ -167,7 +167,7 @@ def move_knot(fit: Record, merit: Record, prior: Record, point: int) -> bool:
         fit.means[point] = best + mean
         variance = (squares - 2 * mean * offsets) / total + mean**2
         fit.spreads[point] = np.sqrt(max(variance, 0.0) + 1 / 12)
-    return best != was  # type: ignore[no-any-return]
+    return abs(best - was) > 1  # type: ignore[no-any-return]
 
 
 @kernel

@@ -21,7 +21,7 @@ from streamecg.arrays import Record
 from streamecg.compute.kernels import kernel
 from streamecg.delineation.evidence import EVIDENCE, ROW_OF
 from streamecg.delineation.priors import log_density
-from streamecg.delineation.spline import CURVE, relevance, segment_error
+from streamecg.delineation.spline import CURVE, angle, segment_error
 from streamecg.delineation.window import (
     BEFORE,
     POINT_NAMES,
@@ -72,10 +72,9 @@ FIT = np.dtype(
 
 
 @kernel
-def prior_cell(fit: Record, point: int) -> tuple[int, int]:
+def prior_cell(fit: Record, point: int, bend: float) -> tuple[int, int]:
     """The time and relevance bins of a knot in its population prior."""
     at = fit.knots[point + 1]
-    bend = relevance(fit.curve, fit.knots[point], at, fit.knots[point + 2])
     if point > QRS_OFF:
         at = min(BEFORE + int((at - BEFORE) * fit.time_scale), WINDOW_SAMPLES - 1)
     return at, min(max(int((bend + 1) * (RELEVANCE_BINS / 2)), 0), RELEVANCE_BINS - 1)
@@ -88,9 +87,12 @@ def shape_merit(fit: Record, merit: Record, first: int, last: int) -> float:
     for point in range(first, last + 2):
         error = segment_error(fit.curve, point, fit.knots[point], fit.knots[point + 1])
         total -= merit.weights[min(point, T_OFF), SPLINE] * fit.precision * error
-    for point in range(max(first - 1, fit.first), min(last + 1, fit.last) + 1):
+    first = max(first - 1, fit.first)
+    leaving = angle(fit.curve, fit.knots[first], fit.knots[first + 1])
+    for point in range(first, min(last + 1, fit.last) + 1):
+        arriving, leaving = leaving, angle(fit.curve, fit.knots[point + 1], fit.knots[point + 2])
         if point != R_PEAK:
-            time, bend = prior_cell(fit, point)
+            time, bend = prior_cell(fit, point, arriving - leaving)
             density = merit.population[point, fit.inverted[point], time, bend]
             total += merit.weights[point, POPULATION] * density
     return total

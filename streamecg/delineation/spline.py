@@ -84,7 +84,7 @@ def segment_error(curve: Record, point: int, start: int, stop: int) -> float:
 
 
 @kernel
-def _angle(curve: Record, start: int, stop: int) -> float:
+def angle(curve: Record, start: int, stop: int) -> float:
     """A chord's angle over π. The arctangent is a rational one, good to 0.005 radians."""
     rise, run = RATE_HZ * (curve.values[stop] - curve.values[start]), max(stop - start, 1)
     if abs(rise) <= run:
@@ -95,4 +95,4 @@ def _angle(curve: Record, start: int, stop: int) -> float:
 @kernel
 def relevance(curve: Record, before: int, at: int, after: int) -> float:
     """Equation 4.9: +1 at a sharp peak, -1 at a sharp trough, 0 on a straight stretch."""
-    return _angle(curve, before, at) - _angle(curve, at, after)
+    return angle(curve, before, at) - angle(curve, at, after)

@@ -13,7 +13,7 @@ from streamecg.arrays import Floats, Record
 from streamecg.delineation.ccm import move_knot, place_inner_knots
 from streamecg.delineation.merit import FIT, MERIT, SPLINE, prepare_terms, prior_cell
 from streamecg.delineation.priors import SUBJECT_PRIOR
-from streamecg.delineation.spline import load_curve
+from streamecg.delineation.spline import load_curve, relevance
 from streamecg.delineation.window import (
     BEFORE,
     P_ON,
@@ -73,7 +73,8 @@ def population_priors(cases: Record, earlier: Floats | None = None) -> Floats:
             _augment(case, fit, likelihood_only, no_prior)
             for point in range(fit["first"], fit["last"] + 1):
                 if point != R_PEAK:
-                    counts[(point, fit["inverted"][point], *prior_cell(fit, point))] += 1
+                    bend = relevance(fit["curve"], *fit["knots"][point : point + 3])
+                    counts[(point, fit["inverted"][point], *prior_cell(fit, point, bend))] += 1
     densities = np.zeros_like(counts)
     for index in np.ndindex(counts.shape[:2]):
         total = _smoothed(counts[index]) + 1e-9
