@@ -37,11 +37,11 @@ WATCH_FRAMES = """(durationMs) => new Promise((done) => {
   requestAnimationFrame(frame);
 })"""
 
-WATCH_RATE = """(subject) => {
+WATCH_RATE = """async (subject) => {
   const tile = [...document.querySelectorAll(".tile")]
     .find((each) => each.querySelector(".name").textContent === subject);
   const rate = tile.querySelector(".rate");
-  if (!/\\d/.test(rate.textContent)) throw new Error(`${subject} is blank already`);
+  while (!/\\d/.test(rate.textContent)) await new Promise(requestAnimationFrame);
   window.blanked = new Promise((done) => {
     const check = () => /\\d/.test(rate.textContent) || done(Date.now() / 1000);
     new MutationObserver(check).observe(rate, { childList: true });
@@ -56,22 +56,21 @@ async def processor_share(work):
 
 
 async def measure_frames(page, duration_s):
-    session = await page.context.new_cdp_session(page)
-    await session.send("Performance.enable")
+    session = await page.context.browser.new_browser_cdp_session()
 
-    async def busy_s():
-        metrics = (await session.send("Performance.getMetrics"))["metrics"]
-        return next(metric["value"] for metric in metrics if metric["name"] == "TaskDuration")
+    async def browser_used_s():
+        processes = (await session.send("SystemInfo.getProcessInfo"))["processInfo"]
+        return sum(process["cpuTime"] for process in processes)
 
-    before_s = await busy_s()
+    before_s = await browser_used_s()
     frames, monitor_share = await processor_share(page.evaluate(WATCH_FRAMES, duration_s * 1000))
-    page_share = (await busy_s() - before_s) / duration_s
+    browser_share = (await browser_used_s() - before_s) / duration_s
     gaps_ms, steps = np.diff(frames["times"]), np.array(frames["steps"]) / duration_s
     print(f"tiles in view        {len(steps)}")
     print(f"frames a second      {1000 / gaps_ms.mean():.1f}")
     print(f"between frames       p99 {np.percentile(gaps_ms, 99):.0f} ms, most {gaps_ms.max():.0f}")
     print(f"trace steps a second median {np.median(steps):.1f}, slowest tile {steps.min():.1f}")
-    print(f"page's main thread   {page_share:.0%} busy")
+    print(f"browser's processor  {browser_share:.0%} of a core")
     return monitor_share
 
 

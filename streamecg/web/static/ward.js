@@ -13,7 +13,7 @@ const byName = new Intl.Collator(undefined, { numeric: true }).compare;
 class Tile {
   constructor(bed, acknowledge) {
     this.bed = bed;
-    this.element = find("#tile").content.firstElementChild.cloneNode(true);
+    this.element = document.importNode(find("#tile").content.firstElementChild, true);
     const names = ["tile-head", "name", "message", "acknowledge", "trace", "lead", "notice", "rate", "limits"];
     this.part = Object.fromEntries(names.map((name) => [name, find(`.${name}`, this.element)]));
     this.values = [...this.element.querySelectorAll("[data-value]")];
