@@ -136,7 +136,12 @@ def _fluctuating(estimates: Floats) -> list[tuple[float, float]]:
     for moving, (centre, width, _) in zip(activity, estimates[-1], strict=True):
         # A slope crosses zero inside a fluctuation too, so look one width around.
         moving = np.convolve(moving, np.ones(2 * round(width / 2) + 1), "same")
-        still = 2 + np.flatnonzero(moving <= _FLUCTUATING * moving.max())
+        # Further out, what grows again is the next wave, which stirs every estimate.
+        away = (TIMES[2:-2] - centre) / width
+        foreign = (np.abs(away) > 4) | ((np.abs(away) > 2.5) & (np.gradient(moving) * away > 0))
+        still = 2 + np.flatnonzero(
+            foreign | (moving <= _FLUCTUATING * moving.max(where=~foreign, initial=0))
+        )
         before, after = still[still < centre], still[still > centre]
         stretches.append((max(before, default=centre), min(after, default=centre)))
     return stretches

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from streamecg.arrays import Floats, Integers
 from streamecg.errors import InputError
 from streamecg.splines import optimisers
+from streamecg.splines.interpolants import cubic, hermite, linear
 from streamecg.splines.lines import partition
 
 MAX_SAMPLES = 5000
@@ -41,22 +42,6 @@ class SplineFit:
     rmse: float
 
 
-def _linear(knots: Integers, values: Floats, samples: Integers) -> Floats:
-    return np.interp(samples, knots, values)
-
-
-def _hermite(knots: Integers, values: Floats, samples: Integers) -> Floats:
-    from scipy.interpolate import PchipInterpolator
-
-    return np.asarray(PchipInterpolator(knots, values)(samples))
-
-
-def _cubic(knots: Integers, values: Floats, samples: Integers) -> Floats:
-    from scipy.interpolate import CubicSpline
-
-    return np.asarray(CubicSpline(knots, values)(samples))
-
-
 def _rmse(signal: Floats, curve: Floats) -> float:
     errors = signal - curve
     return math.sqrt(errors @ errors / len(errors))
@@ -73,7 +58,7 @@ def _distance(signal: Floats, curve: Floats) -> float:
     return math.sqrt(np.mean((signal - curve) ** 2 / (1 + steepness**2)))
 
 
-INTERPOLANTS: dict[str, Interpolant] = {"linear": _linear, "hermite": _hermite, "cubic": _cubic}
+INTERPOLANTS: dict[str, Interpolant] = {"linear": linear, "hermite": hermite, "cubic": cubic}
 OBJECTIVES: dict[str, Objective] = {"rmse": _rmse, "max": _largest, "distance": _distance}
 OPTIMISERS: dict[str, Optimiser] = {
     "ccm": optimisers.cyclic_coordinates,

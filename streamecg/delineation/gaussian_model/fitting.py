@@ -71,7 +71,8 @@ def fit_average(average: Floats, rr_s: float | None, t_count: int) -> Fit:
     t_first, t_usual = end + _T_AFTER_QRS, BEFORE + 0.29 * second
     t_last = min(last, BEFORE + 0.52 * second + 0.15 * FS)
     t_bounds = _bounds(t_first, max(t_last, t_first + 1), _T_WIDTHS)
-    t = _best_single(signal, weights * (end + 2 < TIMES), t_bounds, t_usual, spread=20)
+    isoelectric = float(np.median(signal[onset - 6 : onset]))
+    t = _best_single(signal, weights * (end + 2 < TIMES), t_bounds, t_usual, 20, isoelectric)
 
     # Beyond these lie U waves and the neighbours' P and T.
     first = max(first, p[CENTRE] - 4 * max(p[WIDTH], 5))
@@ -146,10 +147,19 @@ def _bounds(first: float, last: float, widths: tuple[float, float]) -> Floats:
 
 
 def _best_single(
-    signal: Floats, weights: Floats, bounds: Floats, usual: float, spread: float
+    signal: Floats,
+    weights: Floats,
+    bounds: Floats,
+    usual: float,
+    spread: float,
+    level: float | None = None,
 ) -> Floats:
     """Return the Gaussian that explains most, with a preference for the `usual` place."""
     grid, explained = _Candidates(weights, bounds, spacing=3)(signal)
+    if level is not None:
+        # A flat ST segment before a late T wave also looks like a dip in a rising line.
+        reached = (signal[grid[:, CENTRE].astype(int)] - level) / (grid[:, HEIGHT] + 1e-12)
+        explained *= np.clip(2 * reached, 0.05, 1)
     best: Floats = grid[np.argmax(explained / (1 + ((grid[:, CENTRE] - usual) / spread) ** 2))]
     return best
 

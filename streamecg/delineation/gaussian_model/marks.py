@@ -80,10 +80,12 @@ def _p_state(points: Floats, beat: Sorted) -> WaveState:
     if not (in_view and 0 <= points[w.P_ON] < points[w.P_PEAK] < points[w.P_OFF]):
         return "unreadable"
     rows = np.array(beat.template.beats)[:, near]
-    rows = detrended(rows[np.isfinite(rows).all(axis=1)]) * math.copysign(1, height)
+    rows = rows[np.isfinite(rows).all(axis=1)] * math.copysign(1, height)
     if len(rows) < (3 if beat.irregular else 2):
         return "unreadable"
-    shape = detrended(np.exp(-0.5 * ((near - centre) / width) ** 2))
+    bell = np.exp(-0.5 * ((near - centre) / width) ** 2)
+    prominence = _prominence(rows.mean(axis=0), int(bell.argmax()))
+    rows, shape = detrended(rows), detrended(bell)
     heights = rows @ shape / (shape @ shape)
     usual, own = heights.mean(), heights[-1]
     if usual < _SMALLEST_P:
@@ -94,9 +96,23 @@ def _p_state(points: Floats, beat: Sorted) -> WaveState:
     recurs = _P_RECURS_IF_IRREGULAR if beat.irregular else _P_RECURS
     if usual < max(recurs * error, _P_OVER_MISFIT * misfit) or own > 2 * usual:
         return "unreadable"
-    if own < 0.5 * usual:
+    if prominence < 0.2 * usual:  # a mere bend, such as the end of the last T wave
+        return "unreadable"
+    full = np.percentile(heights, 75)
+    if own < 0.5 * full:
         return "absent"
-    return "found" if own * shape.std() > 0.5 * rows[-1].std() else "unreadable"
+    # When fibrillation sets in, the average still holds a P wave for its waves to imitate.
+    strays = slow_noise.std(axis=1)
+    unusual = strays[-1] > max(2.5 * np.median(strays), 0.08 * full)
+    doubtful = beat.irregular or unusual or heights[-4:].min() < 0.5 * full
+    correlation = 0.93 if unusual else 0.8 if doubtful else 0.5
+    resembles = own * shape.std() > correlation * rows[-1].std()
+    return "found" if resembles and own > (0.8 if doubtful else 0.6) * full else "unreadable"
+
+
+def _prominence(signal: Floats, at: int) -> float:
+    """Return how far the signal falls from `at`, on the side where it falls less."""
+    return float(signal[at] - max(signal[: at + 1].min(), signal[at:].min()))
 
 
 def _t_state(points: Floats, gaussians: Floats, beat: Sorted) -> WaveState:
@@ -104,9 +120,16 @@ def _t_state(points: Floats, gaussians: Floats, beat: Sorted) -> WaveState:
         return "absent"
     if not points[w.T_ON] < points[w.T_PEAK] < points[w.T_OFF]:
         return "unreadable"
-    last = np.flatnonzero(np.isfinite(beat.signal))[-1]
-    if points[w.T_OFF] + beat.shift > w.WINDOW_SAMPLES - 1 and not beat.cut_short:
-        return "unfinished"
-    if points[w.T_PEAK] > last - 2 or np.isnan(beat.signal[int(points[w.T_ON]) : last]).any():
+    average, onset = beat.template.average, max(int(points[w.T_ON]), 0)
+    last = min(np.flatnonzero(np.isfinite(average))[-1], w.WINDOW_SAMPLES - 1 - beat.shift)
+    wave = average[onset : last + 1]
+    if len(wave) <= 8 or np.isnan(wave).any():
         return "unreadable"
-    return "found"
+    # A Gaussian fitted to half a wave can end early, so ask the signal too.
+    slopes = np.abs(wave[8:] - wave[:-8])
+    still_moving = points[w.T_OFF] > last - 12 and slopes[-1] > 0.6 * slopes.max()
+    if still_moving or points[w.T_OFF] > last:
+        return "unreadable" if beat.cut_short else "unfinished"
+    peak = min(int(points[w.T_PEAK]) - onset, len(wave) - 1)
+    height = curves(gaussians[T_ROWS], points[[w.T_PEAK]]).sum()
+    return "found" if _prominence(wave / height, peak) > 0.05 else "unreadable"
