@@ -31,7 +31,8 @@ class _Lines(logging.Handler):
 
     def __init__(self, console: Console) -> None:
         super().__init__()
-        self.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+        clock = "%H:%M:%S" if console.is_terminal else "%Y-%m-%dT%H:%M:%S%z"
+        self.setFormatter(logging.Formatter("%(asctime)s %(message)s", clock))
         self._console = console
         self._waiting: queue.Queue[Text | None] = queue.Queue(_MOST_WAITING_LINES)
         self._left_out = 0

@@ -10,7 +10,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import typer
@@ -68,7 +68,7 @@ class _Session:
         self._terminal = TerminalSink(
             self._console, live_view=self._live_view, full_speed=self._full_speed
         )
-        self._announcements: list[tuple[str, Sink]] = []
+        self._addresses: list[Callable[[], str]] = []  # known once their sinks have started
         self.monitor = Monitor(
             *sources,
             sinks=[*self._sinks(append), self._terminal],
@@ -98,11 +98,13 @@ class _Session:
                 raise
 
     async def _watch(self) -> None:
-        for words, sink in self._announcements:
-            self._console.print(words.format(url=sink.url), soft_wrap=True)  # type: ignore[attr-defined]
+        addresses = [address() for address in self._addresses]
+        for address in addresses:
+            self._console.print(address, soft_wrap=True)
         interactive = self._live_view and self._console.is_interactive and not self._full_speed
         with reading_keys(self._on_key) if interactive else contextlib.nullcontext(False) as keys:
-            self._terminal.footer = "Press a to acknowledge alarms, q to stop." if keys else ""
+            hint = ["Press a to acknowledge alarms, q to stop."] * keys
+            self._terminal.footer = "\n".join(hint + addresses)  # the log scrolls them away
             self._terminal.begin()
             await self.monitor.wait()
 
@@ -113,12 +115,12 @@ class _Session:
             from streamecg.web import WebSink
 
             yield (web := WebSink(*parse_listener("--web", shared.web)))
-            self._announcements.append(("The monitor is at {url}", web))
+            self._addresses.append(lambda: f"The monitor is at {web.url}")
         if shared.metrics is not None:
             from streamecg.pipeline.metrics import MetricsSink
 
-            yield (sink := MetricsSink(*parse_listener("--metrics", shared.metrics)))
-            self._announcements.append(("Metrics are at {url}/metrics", sink))
+            yield (metrics := MetricsSink(*parse_listener("--metrics", shared.metrics)))
+            self._addresses.append(lambda: f"Metrics are at {metrics.url}/metrics")
         if shared.mqtt is not None:
             from streamecg.sinks.mqtt import MqttSink
 

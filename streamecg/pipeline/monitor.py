@@ -65,6 +65,8 @@ class Monitor(Station):
         duration_s: float | None = None,
     ) -> None:
         settings = settings or Settings()
+        if not isinstance(settings, Settings):
+            raise InputError(f"settings is {settings!r}. Give a Settings, as from Settings.load.")
         if not sources:
             raise InputError("A monitor needs a source. Give one from open_source.")
         if duration_s is not None and not 0 < duration_s < math.inf:
@@ -109,9 +111,10 @@ class Monitor(Station):
 
     def stop(self) -> None:
         """Close the sources. Iteration ends after the events that were still pending."""
-        self._stopping.set()
-        if (loop := self._loop) is not None:
-            loop.call_soon_threadsafe(lambda: None)  # wakes it, if this is another thread
+        if self._loop is None or self._loop_thread == threading.get_ident():
+            self._stopping.set()
+        else:
+            self._loop.call_soon_threadsafe(self._stopping.set)
 
     async def wait(self) -> None:
         """Return once the sources have ended and the sinks are closed.

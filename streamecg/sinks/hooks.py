@@ -64,7 +64,7 @@ class _Courier:
         self._lanes: dict[str, deque[tuple[Alarm, Strip | None]]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._turns = asyncio.Semaphore(_AT_ONCE)
-        self._delivered_at_s = time.monotonic()
+        self._delivered_at_s = 0.0
 
     def offer(self, alarm: Alarm) -> None:
         policy = self._policy
@@ -78,8 +78,6 @@ class _Courier:
         if self.waiting >= MAX_WAITING_ALARMS:
             self._ward.count_drop("hooks", "alarm")
             return
-        if not self.waiting:
-            self._delivered_at_s = time.monotonic()
         strip = self._ward.analyzer(alarm.subject).strip(STRIP_S) if policy.strip else None
         if alarm.subject not in self._lanes:
             self._lanes[alarm.subject] = deque()
@@ -91,7 +89,8 @@ class _Courier:
 
     async def close(self) -> None:
         """Go on for as long as deliveries succeed."""
-        deadline_s = time.monotonic() + _LONGEST_CLOSING_S
+        self._delivered_at_s = time.monotonic()
+        deadline_s = self._delivered_at_s + _LONGEST_CLOSING_S
         patience_s = self._policy.timeout_s + min(self._policy.retries, 3)
         while self.waiting and time.monotonic() < min(
             deadline_s, self._delivered_at_s + patience_s

@@ -54,7 +54,7 @@ class _Row:
             return ["--"] * len(_HEADINGS)
         ms = vitals.intervals_ms
         whole = (vitals.heart_rate_bpm, ms.pr, ms.qrs, ms.qt, ms.qtc_fridericia)
-        st = "--" if vitals.st_mv is None else f"{vitals.st_mv:+.2f}"
+        st = "--" if vitals.st_mv is None else f"{vitals.st_mv:+z.2f}"
         return [*("--" if v is None else f"{v:.0f}" for v in whole), st, f"{vitals.quality:.0%}"]
 
     def alarm_text(self) -> Text:
@@ -181,7 +181,7 @@ class TerminalSink(Sink):
         return sorted(self._rows.values(), key=_Row.gravity, reverse=True)
 
     def _frame(self) -> RenderableType:
-        room = max(1, self._console.height - 5)
+        room = max(1, self._console.height - 6)
         rows = self._gravest_first()
         # While everyone fits, each keeps its line.
         shown = list(self._rows.values()) if len(rows) <= room else rows[:room]

@@ -18,7 +18,7 @@ from streamecg.sinks.shedding import RECOVERED_BELOW
 from streamecg.threads import in_thread
 
 MAX_UNWRITTEN_BYTES = 128 << 20
-_WRITE_EVERY_S = 0.4
+_WRITE_EVERY_S = 0.5
 _STALLED_AFTER_S = 5.0
 _NAME = "recorder"
 
