@@ -8,9 +8,11 @@ import numpy as np
 
 from streamecg.analysis.history import LABELS, forget_average
 from streamecg.analysis.model import Model
+from streamecg.analysis.shapes import copy_shifted
 from streamecg.analysis.views import AverageBeat
 from streamecg.arrays import Record
 from streamecg.compute.ring import MISSING, RATE_HZ
+from streamecg.compute.vectors import peak_fraction
 from streamecg.delineation.evidence import UNET
 from streamecg.delineation.marking import mark_beat
 from streamecg.delineation.merit import FIT
@@ -78,7 +80,10 @@ class Delineation:
     def average_beat(self, shape: Record, lead: str) -> AverageBeat:
         beats = np.zeros(1, BEAT)
         beat = beats[0]
-        beat["signal"] = beat["average"] = shape["average"]
+        around_peak = shape["sign"] * shape["average"][BEFORE - 2 : BEFORE + 3]
+        beat["shift"] = 2 - around_peak.argmax()
+        copy_shifted(shape["average"], beat["shift"], beat["signal"])
+        beat["average"], beat["fraction"] = beat["signal"], peak_fraction(beat["signal"], BEFORE)
         beat["sign"], beat["depth"] = shape["sign"], shape["count"]
         model = self._model
         mark_beat(beats, model.evidence, self._arena, model.merit, self.priors, self._fit)
@@ -86,7 +91,7 @@ class Delineation:
             Points(*(value if value == value else None for value in values.round(2).tolist()))
             for values in (beat["points"], beat["margins"] * (1000 / RATE_HZ))
         )
-        signal = shape["average"] * np.float32(shape["height"])
+        signal = beat["signal"] * np.float32(shape["height"])
         label = LABELS[int(shape["classes"].argmax())]
         return AverageBeat(
             signal, RATE_HZ, BEFORE, points, margins_ms, label, int(shape["count"]), lead

@@ -40,6 +40,7 @@ REFRACTORY = 42  # 168 ms, so that 300 bpm is still counted
 _RIVALRY = 44
 _SAME_CANDIDATE = 8
 _WORTH_VERIFYING = -4.0  # a logit
+_EARLY_DOUBT = 1.5  # in logits
 _FLAT_IS_OFF = 3 * RATE_HZ // 2
 # Candidates are over 8 samples apart and wait 180 at most, so the queue cannot fill.
 QUEUE_LENGTH = 24
@@ -204,8 +205,8 @@ def _verify(
         if flags[index, candidate.centre & RING_MASK] & MISSING:
             continue
         sight(
-            samples, candidate.centre, VERIFY_REACH, 0.0, now, shapes[index], lead.dominant, scratch,
-            sighting,
+            samples, candidate.centre, VERIFY_REACH, 0.0, now, shapes[index], lead.dominant,
+            scratch, sighting,
         )  # fmt: skip
         weight = quality[index] ** 2 + 0.01
         if _too_small(detector) or sighting.height < 1e-6 * lead.height:
@@ -233,7 +234,10 @@ def _verify(
             best_claim, candidate.lead = claim, index
             candidate.position, candidate.cleanliness = sighting.position, cleanliness
             candidate.rank = 2 * np.log(sighting.height)
-    if best_claim == 0 or logit <= 0 or candidate.position - rhythm.last_beat < REFRACTORY:
+    since = candidate.position - rhythm.last_beat
+    # In noise, an early candidate is more often false than the verifier believes.
+    doubt = _EARLY_DOUBT * (1 - candidate.cleanliness) * (since < 0.8 * rhythm.usual_rr)
+    if best_claim == 0 or logit <= doubt * votes or since < REFRACTORY:
         return False
     candidate.logit = logit / votes
     # Height counts too, or a P wave that was once taken for a beat could keep its QRS out.

@@ -14,7 +14,7 @@ _CONFIRM = 10  # samples for which a peak must stay the highest
 PROPOSAL_DELAY = _SLOPE_TAPS + ENVELOPE_TAPS // 2 + _CONFIRM  # from a centre to `written`
 _SMOOTHING = np.bartlett(ENVELOPE_TAPS + 2)[1:-1].astype(np.float32)
 _SMOOTHING /= _SMOOTHING.sum()
-_SMALLEST_SHARE = 0.1  # of the beats' height; a normal QRS reaches about 1.5
+_SMALLEST_SHARE = 0.2  # of the beats' height; a normal QRS reaches about 1.5
 
 
 @kernel

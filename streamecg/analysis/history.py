@@ -24,6 +24,7 @@ LABELS: tuple[Label, ...] = ("N", "S", "V", "F", "Q")
 NORMAL, SUPRAVENTRICULAR, VENTRICULAR, FUSION, UNKNOWN = range(len(LABELS))
 NEVER = -(10**9)  # a position
 ENVELOPE_TAPS = 24
+_LEAST_QUALITY = 0.55  # for a new shape
 _FAST_RR = RATE_HZ // 2
 
 RHYTHM = np.dtype(
@@ -54,18 +55,24 @@ LEAD = np.dtype(
 
 
 @kernel
+def _belief(beat: Record) -> float:
+    """How much to learn from a beat. In noise some are false, and would make way for more."""
+    return clip(2 * beat.quality - 0.6, 0.05, 1.0)
+
+
+@kernel
 def note_interval(rhythm: Record, beat: Record) -> None:
     """Update the rhythm with a beat, and the beat with the rhythm."""
-    position, rr = beat.position, beat.rr
+    position, rr, belief = beat.position, beat.rr, _belief(beat)
     if rr and rhythm.last_rr:
         rhythm.jitter_count += 1
         step = min(abs(np.log(rr / rhythm.last_rr)), 0.15)
-        rhythm.jitter += max(1 / rhythm.jitter_count, 0.15) * (step - rhythm.jitter)
+        rhythm.jitter += max(1 / rhythm.jitter_count, 0.15 * belief) * (step - rhythm.jitter)
     rhythm.last_beat, rhythm.last_rr = position, rr
     if rr and rhythm.usual_rr:
         change = clip(np.log(rr / rhythm.usual_rr), -0.7, 0.7)
-        rhythm.usual_rr *= np.exp(0.15 * change)
-        rhythm.irregularity += 0.1 * (abs(change) - rhythm.irregularity)
+        rhythm.usual_rr *= np.exp(0.15 * belief * change)
+        rhythm.irregularity += 0.1 * belief * (abs(change) - rhythm.irregularity)
     elif rr:
         rhythm.usual_rr = min(rr, 2.0 * RATE_HZ)
     beat.jitter, beat.jitter_count = rhythm.jitter, rhythm.jitter_count
@@ -88,12 +95,18 @@ def note_beat(
     """
     read_window(signal, sighting.position - BEFORE, written, beat.raw)
     level_window(beat.raw, sighting.height, scratch, beat.signal)
+    beat.position, beat.sign, beat.height = sighting.position, sighting.sign, sighting.height
+    beat.fraction = peak_fraction(beat.raw, BEFORE)
     if is_new_shape(shapes, sighting, beat.quality):
+        if beat.quality < _LEAST_QUALITY and shapes[lead.dominant].count >= 8:
+            # Once an artefact had a shape of its own, the next one would look familiar.
+            beat.slot, beat.shift, beat.typical, beat.trust = 0, 0, False, 0.0
+            lead.last_was_dominant = False
+            forget_average(beat)
+            return
         rhythm.shapes_made += 1
         start_shape(shapes, lead.dominant, rhythm.shapes_made, sighting)
     shape = shapes[sighting.slot]
-    beat.position, beat.sign, beat.height = sighting.position, sighting.sign, sighting.height
-    beat.fraction = peak_fraction(beat.raw, BEFORE)
     beat.slot, beat.identity, beat.shift = sighting.slot, shape.identity, sighting.shift
     beat.depth, beat.correlation = shape.count, sighting.correlation
     if shape.count:
@@ -106,7 +119,7 @@ def note_beat(
     ectopic = beat.classes[SUPRAVENTRICULAR] + beat.classes[VENTRICULAR] + beat.classes[FUSION]
     beat.typical = shape.count == 0 or sighting.slot != lead.dominant or ectopic < 0.5
     # A little is learnt even from an odd beat, so that a lasting change is adopted in the end.
-    trust = clip(2 * beat.quality - 0.4, 0.05, 1.0) if beat.typical else 0.05
+    trust = _belief(beat) if beat.typical else 0.05
     trust = learn_shape(shape, beat.signal, sighting.shift, trust, scratch)
     beat.trust = trust if trust > 0.3 else 0.0
     rate = max(1 / shape.count, 0.15)
@@ -121,11 +134,11 @@ def note_beat(
     if shape.share > 0.3 and shape.prematurity > -0.08 and rhythm.usual_rr > _FAST_RR:
         # Common, on time and not fast: more likely a new posture or block than ectopy.
         normality = max(normality, 0.4)
-    lead.dominant = count_shape(shapes, sighting.slot, normality)
+    lead.dominant = count_shape(shapes, sighting.slot, normality * _belief(beat))
     lead.last_was_dominant = sighting.slot == lead.dominant
     if lead.height:
         # Bounded steps: one huge artefact must not hide the beats after it.
-        lead.height *= clip(sighting.height / lead.height, 0.4, 2.0) ** 0.25
+        lead.height *= clip(sighting.height / lead.height, 0.4, 2.0) ** (0.25 * _belief(beat))
     else:
         lead.height = sighting.height
 

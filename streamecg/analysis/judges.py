@@ -56,13 +56,13 @@ _VERIFY_SIGNAL, _VERIFY_CONTEXT = VERIFIER.offsets["signal"], VERIFIER.offsets["
 
 
 @kernel
-def _draw(average: Singles, start: int, gain: float, rows: int, column: Singles) -> None:
-    for row in range(rows):
-        column[row * _CHANNELS] = 0.0
+def _draw(average: Singles, start: int, gain: float, plane: Singles) -> None:
+    for row in range(len(plane)):
+        plane[row] = 0.0
     first = max(start, 0)
-    source, target = average[min(first - start, WINDOW_SAMPLES) :], column[first * _CHANNELS :]
-    for i in range(min(len(source), rows - first)):
-        target[i * _CHANNELS] = compress(np.float32(gain) * source[i])
+    source, target = average[min(first - start, WINDOW_SAMPLES) :], plane[first:]
+    for i in range(min(len(source), len(target))):
+        target[i] = compress(np.float32(gain) * source[i])
 
 
 @kernel
@@ -98,20 +98,23 @@ def present(
     step = 6 if verifying else 4
     level = np.float32(sparse_median(window[rows - step * MEDIAN_SAMPLES :], step, scratch.median))
     gain = np.float32(3 / sighting.height)
+    planes = scratch.planes
     for row in range(rows):
-        picture[row * _CHANNELS] = compress(gain * (window[row] - level))
-    picture[1] = 0.0
+        planes[0, row] = compress(gain * (window[row] - level))
+    planes[1, 0] = 0.0
     for row in range(rows - 1):
-        slope = np.float32(4) * gain * (window[row + 1] - window[row])
-        picture[(row + 1) * _CHANNELS + 1] = compress(slope)
+        planes[1, row + 1] = compress(np.float32(4) * gain * (window[row + 1] - window[row]))
 
     # The normal beat is drawn twice: over the candidate, and over the last beat with its T wave.
     normal = shapes[lead.dominant]
     known, since = normal.count > 0, sighting.position - last_beat
     aligned = sighting.dominant_shift if sighting.dominant_correlation > 0.7 else 0
-    _draw(normal.average, before - BEFORE + aligned, 3.0 * known, rows, picture[2:])
+    _draw(normal.average, before - BEFORE + aligned, 3.0 * known, planes[2][:rows])
     last_gain = known * 3 * min(normal.height / sighting.height, 20.0)
-    _draw(normal.average, before - BEFORE - max(since, 0), last_gain, rows, picture[3:])
+    _draw(normal.average, before - BEFORE - max(since, 0), last_gain, planes[3][:rows])
+    for row in range(rows):
+        for channel in range(_CHANNELS):
+            picture[row * _CHANNELS + channel] = planes[channel, row]
 
     match = shapes[max(sighting.slot, 0)]
     alike = sighting.correlation > 0.8

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamecg.alarms.waveform import NETWORK as RHYTHM_NETWORK
 from streamecg.analysis.judges import SCREEN, VERIFIER
 from streamecg.arrays import Record
 from streamecg.delineation.evidence import UNET
@@ -32,6 +33,7 @@ class Model:
         self.verifier = VERIFIER.pack(arrays)
         self.evidence = UNET.pack(arrays)
         self.merit = merit_record(arrays)
+        RHYTHM_NETWORK.pack(arrays)  # without it there would quietly be no fibrillation alarm
 
 
 def merit_record(arrays: Mapping[str, NDArray[Any]]) -> Record:

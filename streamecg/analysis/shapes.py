@@ -57,9 +57,10 @@ SCRATCH = np.dtype(
     [
         ("near", "f4", (2 * _CENTRE,)),
         ("wide", "f4", (384,)),
+        ("planes", "f4", (4, 384)),
         ("qrs", "f4", (_QRS_SAMPLES,)),
         ("scales", "f4", (2 * _MAX_SHIFT + 1,)),
-        ("median", "f4", (MEDIAN_SAMPLES,)),
+        ("median", "f4", (2 * MEDIAN_SAMPLES,)),
     ],
     align=True,
 )
@@ -235,7 +236,8 @@ def start_shape(shapes: Record, dominant: int, identity: int, sighting: Record) 
 def learn_shape(shape: Record, window: Singles, shift: int, trust: float, scratch: Record) -> float:
     """Blend a beat into its shape's average. Return `trust`, lowered if the beat is an outlier."""
     aligned = scratch.wide
-    copy_shifted(window, -shift, aligned)
+    # One sample short of full alignment, or over hours the average would wander off centre.
+    copy_shifted(window, np.sign(shift) - shift, aligned)
     if shape.count:
         squares = np.float32(0.0)
         for i in range(WINDOW_SAMPLES):

@@ -17,10 +17,18 @@ from numpy.typing import NDArray
 
 from streamecg.arrays import Integers, Singles
 from streamecg.compute.kernels import kernel
-from streamecg.compute.tiles import LANES, TAP_MULTIPLE, TILE_ROWS, multiply_row, multiply_tile
+from streamecg.compute.tiles import (
+    LANES,
+    TAPS_PER_WORD,
+    TILE_ROWS,
+    multiply_pair,
+    multiply_row,
+    multiply_tile,
+)
 
 DENSE = 0  # as a layer's `width`: it sees every row and gives one
 _MARGIN = 512  # zeros around each tensor, which serve as padding and as an empty addend
+_LARGEST_SOURCE = 3072  # the arena starts with room for one layer's source in bfloat16
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,7 @@ class Architecture:
         self.name, self.inputs, self.layers = name, dict(inputs), layers
         self.shapes: dict[str, tuple[int, int]] = {}
         self.offsets: dict[str, int] = {}
-        self.arena_size = _MARGIN
+        self.arena_size = 2 * _MARGIN + _LARGEST_SOURCE // 2
         self.multiply_adds = 0
         self._weight_count = 0
         for input_name, shape in inputs.items():
@@ -65,7 +73,7 @@ class Architecture:
             weight, bias = (arrays[f"{self.name}.{layer.name}.{key}"] for key in ("weight", "bias"))
             if weight.shape != self.weight_shape(layer) or bias.shape != weight.shape[1:]:
                 raise ValueError(f"{self.name}.{layer.name} has the wrong shape")
-            rows = np.vstack([bias, weight])
+            rows = np.vstack([bias.astype(np.float32), _as_words(weight)])
             blocks.append(rows.reshape(len(rows), -1, LANES).transpose(1, 0, 2).ravel())
         packed = _aligned_zeros(self._weight_count)
         packed[:] = np.concatenate(blocks)
@@ -89,7 +97,10 @@ class Architecture:
         rows = source_rows // layer.stride if layer.width else 1
         padding = (layer.width - layer.stride) // 2 * source_channels if layer.width else 0
         uneven = layer.width and ((layer.width - layer.stride) % 2 or source_rows % layer.stride)
-        if uneven or taps % TAP_MULTIPLE or columns % LANES or padding > _MARGIN:
+        too_large = (
+            padding > _MARGIN or source_rows * source_channels + 2 * padding > _LARGEST_SOURCE
+        )
+        if uneven or too_large or source_channels % 2 or columns % LANES:
             raise ValueError(f"layer {layer.name} does not fit the vector kernel")
         self._place(layer.name, (rows * layer.upsample, layer.channels))
         addend, addend_step = 0, 0
@@ -100,7 +111,7 @@ class Architecture:
             elif self.shapes[layer.add] != (1, columns):
                 raise ValueError(f"layer {layer.name} cannot add {layer.add}")
         weight = self._weight_count
-        self._weight_count += (taps + 1) * columns
+        self._weight_count += (taps // TAPS_PER_WORD + 1) * columns
         self.multiply_adds += rows * taps * columns
         source = self.offsets[layer.source] - padding
         source_step = layer.stride * source_channels
@@ -118,30 +129,47 @@ def _aligned_zeros(count: int) -> Singles:
     return padded[start : start + count]
 
 
+def _as_words(weight: NDArray[Any]) -> Singles:
+    if TAPS_PER_WORD == 1:
+        return weight.astype(np.float32)
+    halves = (weight.astype(np.float32).view(np.uint32) + 0x8000) >> 16
+    return np.ascontiguousarray(halves[0::2] | halves[1::2] << 16).view(np.float32)
+
+
+@kernel
+def _narrow(values: Singles, words: Singles) -> None:
+    """Round to bfloat16, which is the upper half of a float32."""
+    bits, halves = values.view(np.uint32), words.view(np.uint16)
+    for i in range(len(bits)):
+        halves[i] = np.uint32(bits[i] + np.uint32(0x8000)) >> np.uint32(16)
+
+
 @kernel
 def run_network(plan: Integers, weights: Singles, arena: Singles) -> None:
     for index in range(len(plan)):
         step = plan[index]
-        rows, columns, taps = step[0], step[1], step[3]
-        source_step, addend_step = step[5], step[7]
+        rows, columns, taps, first = step[0], step[1], step[3], step[4]
+        words, source_step, addend_step = taps // TAPS_PER_WORD, step[5] // TAPS_PER_WORD, step[7]
         floor = np.float32(0.0 if step[9] else -np.inf)
+        if TAPS_PER_WORD == 2:
+            _narrow(arena[first : first + (rows - 1) * step[5] + taps], arena[_MARGIN:])
+            first = _MARGIN
         for block in range(columns // LANES):
-            weight = step[2] + block * (taps + 1) * LANES
+            weight = step[2] + block * (words + 1) * LANES
             row = 0
             while row < rows:
-                source = step[4] + row * source_step
+                source = first + row * source_step
                 addend = step[6] + row * addend_step + (block * LANES if step[6] else 0)
                 target = step[8] + row * columns + block * LANES
+                task = (weight, words, source, source_step, addend, addend_step, target, columns)
                 if row + TILE_ROWS <= rows:
-                    multiply_tile(
-                        arena, weights, weight, taps, source, source_step, addend, addend_step,
-                        target, columns, floor,
-                    )  # fmt: skip
+                    multiply_tile(arena, weights, *task, floor)
                     row += TILE_ROWS
+                elif row + 2 <= rows:
+                    multiply_pair(arena, weights, *task, floor)
+                    row += 2
                 else:
-                    multiply_row(
-                        arena, weights, weight, taps, source, 0, addend, 0, target, 0, floor
-                    )
+                    multiply_row(arena, weights, *task, floor)
                     row += 1
 
 

@@ -1,7 +1,9 @@
 """The innermost loop of a convolution, as explicit vector code.
 
 LLVM does not keep a block of sums in registers for plain nested loops, which costs several
-times the speed. Its 16-float vectors are split to fit whatever the processor has.
+times the speed. Its 16-float vectors are split to fit whatever the processor has. Where the
+processor multiplies pairs of bfloat16, which doubles the speed, factors are rounded to that
+and sums stay in float32. Results therefore differ between machines in the last decimals.
 """
 
 from __future__ import annotations
@@ -9,15 +11,19 @@ from __future__ import annotations
 from typing import Any
 
 from llvmlite import binding, ir
+from numba import config
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 LANES = 16
 _FLOAT, _INT32, _INT64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
-_VECTOR = ir.VectorType(_FLOAT, LANES)
+_VECTOR, _WORDS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT32, LANES)
+_FOR_THIS_MACHINE = config.CPU_NAME is None and config.CPU_FEATURES is None and config.ENABLE_AVX
+_FEATURES = binding.get_host_cpu_features() if _FOR_THIS_MACHINE else {}
 # Eight sums of 16 floats overflow the registers of anything narrower than AVX-512.
-TILE_ROWS = 8 if binding.get_host_cpu_features().get("avx512f") else 4
-TAP_MULTIPLE = 4
+TILE_ROWS = 8 if _FEATURES.get("avx512f") else 4
+# Each 32-bit word of weights, and of the values that they multiply, holds this many taps.
+TAPS_PER_WORD = 2 if _FEATURES.get("avx512bf16") else 1
 
 
 def _vector_at(builder: Any, floats: Any, index: Any) -> Any:
@@ -26,7 +32,19 @@ def _vector_at(builder: Any, floats: Any, index: Any) -> Any:
 
 def _broadcast(builder: Any, value: Any) -> Any:
     single = builder.insert_element(ir.Constant(_VECTOR, None), value, _INT32(0))
-    return builder.shuffle_vector(single, single, ir.Constant(ir.VectorType(_INT32, LANES), None))
+    return builder.shuffle_vector(single, single, ir.Constant(_WORDS, None))
+
+
+def _multiply_add(builder: Any, total: Any, values: Any, weights: Any) -> Any:
+    if TAPS_PER_WORD == 1:
+        product = builder.fmul(values, weights, flags=["contract"])
+        return builder.fadd(total, product, flags=["contract"])
+    signature = ir.FunctionType(_VECTOR, [_VECTOR, _WORDS, _WORDS])
+    name = "llvm.x86.avx512bf16.dpbf16ps.512"
+    instruction = cgutils.get_or_insert_function(builder.module, signature, name)
+    return builder.call(
+        instruction, [total, *(builder.bitcast(v, _WORDS) for v in (weights, values))]
+    )
 
 
 def _tile(rows: int, chains: int) -> Any:
@@ -37,31 +55,33 @@ def _tile(rows: int, chains: int) -> Any:
             context.make_array(signature.args[i])(context, builder, arguments[i]).data
             for i in range(2)
         )
-        weight, taps, source, source_step, addend, addend_step, target, target_step, floor = (
+        weight, words, source, source_step, addend, addend_step, target, target_step, floor = (
             arguments[2:]
         )
 
         def row_start(first: Any, step: Any, row: int) -> Any:
             return builder.add(first, builder.mul(step, _INT64(row)))
 
-        zero = ir.Constant(_VECTOR, None)
+        def accumulate(word: Any, chain: int) -> None:
+            at = builder.add(weight, builder.mul(builder.add(word, _INT64(1)), _INT64(LANES)))
+            column = builder.load(_vector_at(builder, weights, at), align=4)
+            for row in range(rows):
+                index = builder.add(row_start(source, source_step, row), word)
+                values = _broadcast(builder, builder.load(builder.gep(arena, [index])))
+                total = sums[row][chain]
+                builder.store(_multiply_add(builder, builder.load(total), values, column), total)
+
         sums = [[cgutils.alloca_once(builder, _VECTOR) for _ in range(chains)] for _ in range(rows)]
         for row_sums in sums:
             for total in row_sums:
-                builder.store(zero, total)
-        with cgutils.for_range(builder, builder.udiv(taps, _INT64(chains))) as loop:
+                builder.store(ir.Constant(_VECTOR, None), total)
+        with cgutils.for_range(builder, builder.udiv(words, _INT64(chains))) as loop:
             for chain in range(chains):
-                tap = builder.add(builder.mul(loop.index, _INT64(chains)), _INT64(chain))
-                at = builder.add(weight, builder.mul(builder.add(tap, _INT64(1)), _INT64(LANES)))
-                column = builder.load(_vector_at(builder, weights, at), align=4)
-                for row in range(rows):
-                    index = builder.add(row_start(source, source_step, row), tap)
-                    value = _broadcast(builder, builder.load(builder.gep(arena, [index])))
-                    product = builder.fmul(value, column, flags=["contract"])
-                    total = builder.load(sums[row][chain])
-                    builder.store(
-                        builder.fadd(total, product, flags=["contract"]), sums[row][chain]
-                    )
+                accumulate(row_start(_INT64(chain), loop.index, chains), chain)
+        left_over = builder.urem(words, _INT64(chains))
+        with cgutils.for_range(builder, words, start=builder.sub(words, left_over)) as loop:
+            accumulate(loop.index, 0)
+
         bias = builder.load(_vector_at(builder, weights, weight), align=4)
         floors = _broadcast(builder, floor)
         for row in range(rows):
@@ -75,13 +95,25 @@ def _tile(rows: int, chains: int) -> Any:
         return context.get_dummy_value()
 
     def declare(  # type: ignore[no-untyped-def]
-        context, arena, weights, weight, taps, source, s_step, addend, a_step, target, t_step, floor
+        context,
+        arena,
+        weights,
+        weight,
+        words,
+        source,
+        s_step,
+        addend,
+        a_step,
+        target,
+        t_step,
+        floor,
     ):
         return types.void(arena, weights, *[types.int64] * 8, types.float32), generate
 
     return intrinsic(declare)
 
 
-# target[row] = max(floor, bias + addend[row] + source[row, :taps] @ weights), for 16 channels.
+# target[row] = max(floor, bias + addend[row] + source[row, :words] @ weights), for 16 channels.
 multiply_tile = _tile(TILE_ROWS, 1)
-multiply_row = _tile(1, TAP_MULTIPLE)
+multiply_pair = _tile(2, 4)
+multiply_row = _tile(1, 8)

@@ -17,18 +17,18 @@ def clip(value: float, low: float, high: float) -> float:
 
 @kernel
 def sparse_median(values: Singles, step: int, scratch: Singles) -> float:
-    """The median of 32 values, `step` apart, found by counting ranks, which needs no branches."""
+    """The lower median of 32 values, `step` apart, by counting ranks, which needs no branches."""
     for i in range(MEDIAN_SAMPLES):
-        scratch[i] = values[i * step + step // 2]
-    lower, upper = np.float32(-np.inf), np.float32(np.inf)
+        scratch[i], scratch[MEDIAN_SAMPLES + i] = values[i * step + step // 2], 0
+    for j in range(MEDIAN_SAMPLES):
+        other = scratch[j]
+        for i in range(MEDIAN_SAMPLES):
+            scratch[MEDIAN_SAMPLES + i] += np.float32(1) if other < scratch[i] else np.float32(0)
+    median = np.float32(-np.inf)
     for i in range(MEDIAN_SAMPLES):
-        value, below, above = scratch[i], np.float32(0), np.float32(0)
-        for j in range(MEDIAN_SAMPLES):
-            below += np.float32(1) if scratch[j] < value else np.float32(0)
-            above += np.float32(1) if scratch[j] > value else np.float32(0)
-        lower = max(lower, value if below < MEDIAN_SAMPLES // 2 else lower)
-        upper = min(upper, value if above < MEDIAN_SAMPLES // 2 else upper)
-    return float(lower + upper) / 2
+        low = scratch[MEDIAN_SAMPLES + i] < MEDIAN_SAMPLES // 2
+        median = max(median, scratch[i] if low else np.float32(-np.inf))
+    return float(median)
 
 
 @kernel
@@ -42,11 +42,11 @@ def peak_to_peak(values: Singles) -> float:
 @kernel
 def highest(values: Singles, first: int, last: int, sign: float) -> int:
     """The index in `first` to `last`, inclusive, at which `sign * values` is greatest."""
-    best = first
-    for i in range(first + 1, last + 1):
-        if sign * values[i] > sign * values[best]:
-            best = i
-    return best
+    span, best, top = values[first : last + 1], 0, -np.inf
+    for i in range(len(span)):
+        if sign * span[i] > top:
+            best, top = i, sign * span[i]
+    return first + best
 
 
 @kernel

@@ -146,6 +146,10 @@ def move_knot(fit: Record, merit: Record, prior: Record, point: int) -> bool:
     if row >= 0 and merit.weights[point, LEARNED] > 0:
         bar = logits[highest(logits, first, last, 1.0)] - _RULED_OUT
     best, scores = was, fit.scores
+    while first < was and logits[first] <= bar:
+        first += 1
+    while last > was and logits[last] <= bar:
+        last -= 1
     for at in range(first, last + 1):
         tried = logits[at] > bar or at == was
         scores[at] = try_place(fit, merit, prior, point, at, inner) if tried else -np.inf

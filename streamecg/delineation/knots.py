@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamecg.delineation.spline import SUPPORT_LEVELS, support_knot
-from streamecg.delineation.window import POINT_NAMES
+from streamecg.delineation.window import POINT_NAMES, S_PEAK
 from streamecg.events import Points
 
 
@@ -22,6 +22,8 @@ def beat_spline(signal: ArrayLike, points: Points) -> list[tuple[str, float, flo
         if at is None or not 0 <= at <= len(values) - 1:
             continue
         if knots:
+            if knots[-1][0] == "r_peak":  # the downstroke, whether or not it reaches an S
+                levels = SUPPORT_LEVELS[S_PEAK]
             start, stop = round(knots[-1][1]), round(at)
             supports = {support_knot(values, start, stop, share) for share in levels if share}
             knots += [("support", float(i)) for i in sorted(supports) if start < i < stop]

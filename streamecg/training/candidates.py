@@ -39,9 +39,9 @@ if TYPE_CHECKING:
     from streamecg.training.fitting import Arrays, Tensors
 
 EXAMPLES = 700_000
-STEPS = 5_000  # for the verifier; the screen takes half
+STEPS = 6_500  # for the verifier; the screen takes half
 _LENGTH = 32 * RATE_HZ
-_HIT, _MISS = 20, 32  # samples from an annotated beat; what lies between is not judged
+_HIT, _MISS = 20, 27  # samples from an annotated beat; what lies between is not judged
 _HALF_CLEAN = 0.13  # noise, as a share of the QRS's height, at which cleanliness is a half
 _NO_FOLD = -1
 
@@ -144,7 +144,7 @@ def _disturb(
     if random.random() < 0.6:
         kinds = dict(zip(("em", "ma", "bw"), random.dirichlet((1.0, 0.4, 0.4)), strict=True))
         added = distortion.recorded_noise(random, corpus.noises, length, **kinds)
-        if random.random() < 0.55:
+        if random.random() < 0.6:
             added = random.uniform(0.2, 0.7) * added + 0.9 * distortion.motion(random, length)
         if random.random() < 0.65:
             added *= np.abs(_step(random, length) - _step(random, length) * (random.random() < 0.6))
@@ -175,13 +175,19 @@ def _walk(
     sizes = peaks[centres + PROPOSAL_DELAY]
     beats = np.append(marks.peaks, NEVER)
     nearest = np.abs(centres[:, None] - beats).argmin(axis=1)
-    near = np.abs(centres - beats[nearest]) <= _MISS
+    near = np.abs(centres - beats[nearest]) <= _MISS + 4
     typical = np.median(sizes[near]) if near.any() else np.median(sizes)
     classes = np.append(marks.classes, UNLABELLED)[nearest]
     chance = np.where(sizes > 0.4 * typical, 0.24, np.where(sizes > 0.06 * typical, 0.05, 0.01))
     chance[near] = np.where(classes[near] > NORMAL, 0.6, 0.4)
     shown = random.random(len(centres)) < chance
-    fooled = (sizes > 0.6 * typical) & (random.random(len(centres)) < 0.15 * random.random() ** 2)
+    gullible = random.random() ** 2 * np.clip(0.08 + 2 * noise[centres] / typical, 0, 0.6)
+    fooled = (sizes > 0.6 * typical) & (random.random(len(centres)) < gullible)
+    if random.random() < 0.12:  # it has taken to the P waves
+        lead_time = beats[nearest] - centres
+        p_waves = (lead_time > _MISS) & (lead_time < 65) & (sizes > 0.12 * typical)
+        fooled |= p_waves
+        shown |= p_waves & (random.random(len(centres)) < 0.4)
     missed = random.random(len(centres)) < 0.06 * random.random() ** 2
     # Labels that are all N, or V for whatever is new, leave the wrong shape dominant at times.
     blind, wary = random.random() < 0.06, random.random() < 0.4
@@ -286,6 +292,6 @@ def fit(examples: Arrays, without_fold: int | None, seed: int, steps: int = STEP
         rows = np.flatnonzero(own["fold"] != without_fold)
         arrays |= fit_network(
             network, own, rows, loss, steps=int(share * steps), seed=seed, batch_size=256,
-            learning_rate=0.008,
+            learning_rate=0.012, weight_decay=0.08,
         )  # fmt: skip
     return arrays

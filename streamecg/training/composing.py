@@ -133,11 +133,15 @@ def compose(random: Generator, parts: Parts, length: int) -> tuple[Floats, Annot
     t_wave = _levelled(np.convolve(normal, np.ones(7) / 7, "same")[_T_START:])
     t_gain = min(t_gain, max(1, 1.5 * np.ptp(normal[:_T_START]) / (np.ptp(t_wave) + 1e-9)))
     normal[_T_START:] += (t_gain - 1) * t_wave
+    p_wave = parts.p_wave
+    if random.random() < 0.25 and parts.label == NORMAL and np.ptp(p_wave) > 0.05 * np.ptp(normal):
+        p_wave = np.convolve(p_wave, np.ones(3) / 3, "same")
+        p_wave *= random.uniform(0.3, 0.9) * np.ptp(normal[:_T_START]) / np.ptp(p_wave)
     spikes = np.ptp(normal) * log_uniform(random, 0.2, 6) * (random.random() < 0.25)
     for at, label, rr in _rhythm(random, parts, length):
         start = int(at) + margin - _BEFORE_R
         if label != VENTRICULAR and rr > 85:
-            signal[start - _P_SAMPLES : start] += parts.p_wave
+            signal[start - _P_SAMPLES : start] += parts.p_wave if label == -2 else p_wave
         if label == -2:
             signal[start : start + 2 * _BEFORE_R] += spikes * spike(
                 random, 2 * _BEFORE_R, _BEFORE_R

@@ -1,8 +1,14 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
 from streamecg.compute.network import Architecture, Layer, run_network
+from streamecg.compute.tiles import TAPS_PER_WORD
 
+TOLERANCE = 1e-4 if TAPS_PER_WORD == 1 else 0.04  # bfloat16 keeps eight bits
 NET = Architecture(
     "net",
     {"signal": (38, 4), "context": (1, 8)},
@@ -43,7 +49,7 @@ def test_the_kernel_agrees_with_plain_numpy():
         result = (result + arrays[f"net.{layer.name}.bias"]).reshape(-1, layer.channels)
         result = result + tensors.get(layer.add, 0)
         tensors[layer.name] = np.maximum(result, 0) if layer.relu else result
-        np.testing.assert_allclose(NET.view(arena, layer.name), tensors[layer.name], atol=1e-4)
+        np.testing.assert_allclose(NET.view(arena, layer.name), tensors[layer.name], atol=TOLERANCE)
 
 
 def test_the_kernel_agrees_with_what_torch_trains():
@@ -56,9 +62,18 @@ def test_the_kernel_agrees_with_what_torch_trains():
         {name: torch.tensor(values) for name, values in arrays.items()},
         {name: torch.tensor(values)[None] for name, values in inputs.items()},
     )
-    np.testing.assert_allclose(NET.view(arena, "verdict"), tensors["verdict"][0], atol=1e-4)
+    np.testing.assert_allclose(NET.view(arena, "verdict"), tensors["verdict"][0], atol=TOLERANCE)
 
 
 def test_a_layer_that_would_read_outside_its_tensor_is_refused():
     with pytest.raises(ValueError, match="odd"):
         Architecture("net", {"signal": (9, 4)}, (Layer("odd", "signal", 16, width=4, stride=2),))
+
+
+def test_the_kernel_is_also_right_without_this_processors_extensions(tmp_path):
+    test = f"{__file__}::test_the_kernel_agrees_with_plain_numpy"
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    result = subprocess.run(
+        [sys.executable, "-m", "pytest", test], env=os.environ | plain, capture_output=True
+    )
+    assert result.returncode == 0, result.stdout
