@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from importlib.metadata import version
 
@@ -27,7 +28,7 @@ _STRIP_KEY = (
 def compose(digest: Digest, number: int = 1, count: int = 1) -> Document:
     times = Times(digest.start_time, digest.duration_s)
     format = digest.format
-    leads = ", ".join(format.leads) if len(format.leads) <= 3 else f"{len(format.leads)} leads"
+    leads = ", ".join(format.leads) if len(format.leads) <= 3 else str(len(format.leads))
     start = f"{times.start:%d %b %Y, %H:%M:%S %Z}" if times.start else "Not stated"
     return Document(
         title="ECG report" + (f", part {number} of {count}" if count > 1 else ""),
@@ -36,7 +37,7 @@ def compose(digest: Digest, number: int = 1, count: int = 1) -> Document:
             ("Start", start),
             ("Duration", span(digest.duration_s)),
             ("Readable", summary.readable_share(digest)),
-            ("Signal", f"{leads} at {format.fs:g} Hz"),
+            ("Leads" if len(format.leads) > 1 else "Lead", f"{leads} at {format.fs:g} Hz"),
         ],
         blocks=list(_blocks(digest, times)),
         footer=f"Automatic analysis by streamecg {version('streamecg')}, not reviewed by a "
@@ -57,9 +58,12 @@ def _blocks(digest: Digest, times: Times) -> Iterator[Block]:
             f"In {counted(digest.unfinished_t, 'normal beat')} the T wave outlasted the analysis. "
             "Their QT is not in these figures, and may be longer."
         )
+    short = digest.duration_s <= WHOLE_STRIPS * STRIP_S
+    if short:
+        yield from _whole(digest, times)
     yield Heading("Rate and rhythm")
     yield trends.overview()
-    if digest.duration_s > WHOLE_STRIPS * STRIP_S:
+    if not short:
         strip = digest.strips.kept[("whole", 1)]
         yield strip_chart(
             strip, digest.format, "Near the start", times.at(strip.start_s), most_leads=1
@@ -73,7 +77,8 @@ def _blocks(digest: Digest, times: Times) -> Iterator[Block]:
     yield from _variability(digest)
     yield from _shapes(digest)
     yield from _alarms(digest, times)
-    yield from _examples(digest, times)
+    if not short:
+        yield from _examples(digest, times)
     yield from _method(digest, times)
 
 
@@ -128,29 +133,34 @@ def _alarms(digest: Digest, times: Times) -> Iterator[Block]:
             yield strip_chart(strip, digest.format, title, when, colour, alarm)
 
 
+def _whole(digest: Digest, times: Times) -> Iterator[Block]:
+    yield Heading("The whole recording")
+    yield Paragraph(_STRIP_KEY)
+    count = max(1, math.ceil((digest.duration_s - 0.1) / STRIP_S))
+    for number in range(count):
+        strip = digest.strips.kept[("whole", number)]
+        title = f"Strip {number + 1} of {count}"
+        yield strip_chart(strip, digest.format, title, times.at(strip.start_s))
+
+
 def _examples(digest: Digest, times: Times) -> Iterator[Block]:
-    titles: dict[object, str] = {}
-    if digest.duration_s <= WHOLE_STRIPS * STRIP_S:
-        yield Heading("The whole recording")
-        count = max(1, -int(-(digest.duration_s - 0.1) // STRIP_S))
-        titles = {("whole", n): f"Strip {n + 1} of {count}" for n in range(count)}
-    else:
-        yield Heading("Selected strips")
+    titles = {
+        name: f"{title}, {figure(digest.extremes[name].value, unit)}"
         for name, title, unit in (
             ("lowest_rate", "Lowest rate", "bpm"),
             ("highest_rate", "Highest rate", "bpm"),
             ("longest_rr", "Longest RR", "ms"),
-        ):
-            if found := digest.extremes.get(name):
-                titles[name] = f"{title}, {figure(found.value, unit)}"
-        for label, ectopy in digest.ectopy.items():
-            if ectopy.longest:
-                beats, name = int(ectopy.longest.value), BEAT_NAMES[label].lower()
-                run = f"Longest {name} run, {beats:,} beats at {figure(ectopy.longest_bpm, 'bpm')}"
-                titles[label] = {1: f"First {name} beat", 2: f"First {name} couplet"}.get(
-                    beats, run
-                )
-    if not digest.alarms:
+        )
+        if name in digest.extremes
+    }
+    for label, ectopy in digest.ectopy.items():
+        if ectopy.longest:
+            beats, name = int(ectopy.longest.value), BEAT_NAMES[label].lower()
+            run = f"Longest {name} run, {beats:,} beats at {figure(ectopy.longest_bpm, 'bpm')}"
+            titles[label] = {1: f"First {name} beat", 2: f"First {name} couplet"}.get(beats, run)
+    if titles:
+        yield Heading("Selected strips")
+    if titles and not digest.alarms:
         yield Paragraph(_STRIP_KEY)
     for key, title in titles.items():
         strip = digest.strips.kept[key]

@@ -69,6 +69,7 @@ class Digest:
         self.format = format
         self.start_time: datetime | None = None
         self.duration_s = 0.0
+        self.judged_s = 0  # whole seconds, short of a last one that the analyzer had not closed
         self.readable_s = 0.0
         self.lost_s = 0.0
         self.gaps = 0
@@ -122,6 +123,7 @@ class Digest:
     def finish(self) -> None:
         sample, t = self._last_stamp
         self.duration_s = max(t, t + (self.strips.samples_seen - sample) / self.format.fs)
+        self.judged_s = round(t) if self.duration_s - t < 1.5 else int(self.duration_s)
         self._end_run()
         self.variability.end_segment()
         self.strips.finish()

@@ -71,8 +71,11 @@ def strip_chart(
                 ax.plot([1, 2.5, 2.5, 7.5, 7.5, 9], pulse, color=style.INK, linewidth=0.65)
             name = format.leads[index][:14]
             ax.text(1, foot + (gain or 0) + 0.8, name, fontweight="bold", fontsize=6.5)
-            if np.isnan(trace).all():
-                ax.text(WIDTH_MM / 2, zero, "No signal", color=style.MUTED, ha="center")
+            holes = np.flatnonzero(np.diff(np.isnan(trace), prepend=False, append=False))
+            for start, stop in holes.reshape(-1, 2):
+                if stop - start > strip.fs:
+                    middle = x[(start + stop) // 2]
+                    ax.text(middle, zero, "No signal", color=style.MUTED, ha="center")
             top -= lane + spare
             if index == main:
                 top -= _BARS_MM

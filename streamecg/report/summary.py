@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import get_args
 
+import numpy as np
+
+from streamecg.events import AlarmKind, Priority
 from streamecg.report import style
 from streamecg.report.digest import UNREADABLE, Digest, Episodes
 from streamecg.report.document import Paragraph, Table, Tables, Tile, Tiles
@@ -31,15 +35,15 @@ _MOSTLY_READABLE = 0.9
 
 
 def gravest_first(digest: Digest) -> list[tuple[str, Episodes]]:
-    order = list(style.PRIORITY_COLOURS)
+    priorities, kinds = get_args(Priority), get_args(AlarmKind)
     return sorted(
         digest.alarms.items(),
-        key=lambda item: (order.index(item[1].priority), item[0] in _EQUIPMENT, item[1].first.t),
+        key=lambda item: (priorities.index(item[1].priority), kinds.index(item[0])),
     )
 
 
 def readable_share(digest: Digest) -> str:
-    return share(digest.readable_s, int(digest.duration_s))
+    return share(digest.readable_s, digest.judged_s)
 
 
 def tiles(digest: Digest, times: Times) -> Tiles:
@@ -71,7 +75,12 @@ def tiles(digest: Digest, times: Times) -> Tiles:
 
 def findings(digest: Digest, times: Times) -> Iterator[Paragraph]:
     """What a reader must not miss, the gravest first."""
-    alarms = [(kind, found) for kind, found in gravest_first(digest) if kind not in _EQUIPMENT]
+    # A flat line is a high-priority equipment alarm, since it may be an arrest.
+    alarms = [
+        (kind, found)
+        for kind, found in gravest_first(digest)
+        if kind not in _EQUIPMENT or found.priority == "high"
+    ]
     for priority, colour in style.PRIORITY_COLOURS.items():
         names = [alarm_name(kind) for kind, found in alarms if found.priority == priority]
         if names:
@@ -81,10 +90,10 @@ def findings(digest: Digest, times: Times) -> Iterator[Paragraph]:
         yield Paragraph(text, style.PRIORITY_COLOURS["high"])
     elif not alarms:
         yield Paragraph("No patient alarm was raised in the readable signal.", style.TEAL)
-    unreadable_s = int(digest.duration_s) - digest.readable_s
+    unreadable_s = digest.judged_s - digest.readable_s
     if unreadable_s > (1 - _MOSTLY_READABLE) * digest.duration_s or digest.gaps:
         lost = f" {span(digest.lost_s)} is missing, in {counted(digest.gaps, 'gap')}."
-        text = f"Only {readable_share(digest)} of the recording was readable."
+        text = f"{readable_share(digest)} of the recording was readable."
         yield Paragraph(text + (lost if digest.gaps else ""), style.MUTED)
     for warning in digest.warnings:
         yield Paragraph(warning, style.MUTED)
@@ -170,13 +179,14 @@ def period_table(digest: Digest, times: Times) -> Tables:
     rate, rr, qtc, readable = (
         bins.series(n, duration_s) for n in ("rate", "rr", "qtc", "readable")
     )
-    beats = sum(bins.series(label, duration_s).count for label in BEAT_NAMES) + 0 * rr.count
-    names = ("V", "V couplets", "V runs", "S", "alarms")
-    counts = [bins.series(name, duration_s).count for name in names]
+    beats = np.sum([bins.series(label, duration_s).count for label in BEAT_NAMES], axis=0)
+    names = ("F", "V", "V couplets", "V runs", "S", "alarms")
+    fusion, *counts = (bins.series(name, duration_s).count for name in names)
+    counts[0] = counts[0] + fusion
     rows = [
         (
             times.at(edges[i]),
-            share(readable.count[i], int(edges[i + 1] - edges[i])),
+            share(readable.count[i], max(min(edges[i + 1], digest.judged_s) - edges[i], 0)),
             *map(figure, (beats[i], rate.lowest[i], 60000 / rr.mean[i], rate.highest[i])),
             *(figure(rr.highest[i] / 1000, "", 2), figure(qtc.mean[i])),
             *(figure(count[i]) for count in counts),
@@ -184,4 +194,4 @@ def period_table(digest: Digest, times: Times) -> Tables:
         for i in range(len(edges) - 1)
     ]
     head = ("From", "Readable", "Beats", "Min HR", "Mean HR", "Max HR", "Max RR", "QTc")
-    return Tables([Table((*head, "V", "Couplets", "V runs", "S", "Alarms"), rows, 0.1)])
+    return Tables([Table((*head, "V or F", "Couplets", "Runs", "S", "Alarms"), rows, 0.1)])

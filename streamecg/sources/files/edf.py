@@ -86,7 +86,7 @@ def read_edf(path: Path, request: Request) -> Contents:
     first_s, last_s = (_onset_at(path, header, record) for record in (0, records - 1))
 
     def read(warn: Warn) -> Blocks:
-        position = 0
+        position, overlapped = 0, False
         with path.open("rb") as file:
             file.seek(header.data_offset)
             at_once = max(1, _READ_BYTES // header.record_bytes)
@@ -111,6 +111,9 @@ def read_edf(path: Path, request: Request) -> Contents:
                             f"the record after {position / fs:.0f} s has no time. Export it again."
                         )
                     lost = round((onset_s - (first_s or 0.0)) * fs) - position
+                    if lost < -1 and not overlapped:
+                        overlapped = True
+                        warn(f"Records overlap from {position / fs:.0f} s, and are timed by count.")
                     if lost > 0:
                         if number * per_record > sent:
                             yield block[sent : number * per_record]

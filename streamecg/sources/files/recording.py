@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 HIGHEST_FILE_HZ = 32768.0
 BLOCK_SAMPLES = 1 << 16
 RATE_TOLERANCE = 0.02
+# Taken for wearables whose files do not state their passband, so that their ST is withheld.
+WEARABLE_HIGHPASS_HZ = 0.5
 PLAUSIBLE_SPAN_MV = (0.01, 60.0)
 
 Block: TypeAlias = Floats | int

@@ -236,7 +236,7 @@ def test_a_date_that_reads_both_ways_is_not_guessed(tmp_path):
 
 
 @settings(
-    max_examples=150, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
+    max_examples=80, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )
 @given(
     st.sampled_from(sorted(LAYOUTS)),

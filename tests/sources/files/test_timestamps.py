@@ -92,9 +92,15 @@ def test_scattered_loss_leaves_every_sample_in_its_place(tmp_path, stamp, share)
     np.testing.assert_array_equal(found.first, np.where(keep, microvolts(250, 20), np.nan))
 
 
-def test_a_stall_that_is_caught_up_is_not_a_gap(tmp_path):
+def ticks(t, fs):
+    return exact(np.ceil(t * 64) / 64, fs)
+
+
+@pytest.mark.parametrize("stamp", [arrival, exact, ticks])
+@pytest.mark.parametrize("stall_s", [0.2, 3])
+def test_a_stall_that_is_caught_up_is_not_a_gap(tmp_path, stamp, stall_s):
     def stalled(t, fs):
-        return arrival(np.where((t > 8) & (t < 11), 11, t), fs)
+        return stamp(np.where((t > 7) & (t < 7 + stall_s), 7 + stall_s, t), fs)
 
     found = read(write(tmp_path, 250, stalled))
     assert (found.format.fs, found.gaps) == (250, [])

@@ -43,10 +43,9 @@ class Clock:
     @property
     def windows(self) -> tuple[int, int]:
         """How many samples to look back and ahead from a step."""
-        if self.steady:
-            return (max(_STEADY_WINDOW, 3 * self.stride),) * 2
         before = min(max(round(_BEFORE_S / self.period), 3 * self.stride), 8000)
-        return before, round(before * _AFTER_S / _BEFORE_S)
+        after = round(before * _AFTER_S / _BEFORE_S)
+        return max(_STEADY_WINDOW, 3 * self.stride) if self.steady else before, after
 
 
 def measure_clock(stamps: Floats, positions: Integers, seconds: float | None) -> Clock | None:
@@ -89,6 +88,7 @@ def measure_clock(stamps: Floats, positions: Integers, seconds: float | None) ->
     finder = GapFinder(clock.scaled(guessed))
     lost = finder.find(times * guessed, positions, len(times))
     strays = np.abs(np.diff(times, prepend=0.0)) > 50 * stride * clock.period
+    strays[fresh[1:][counts > 2 * stride + 2]] = True  # the end of a stall
     runs = np.cumsum((lost > 0) | finder.jumps | (strays & steady))[anchors]
     x, y = positions[anchors].astype(np.float64), times[anchors]
     sizes = np.maximum(np.bincount(runs), 1)
@@ -173,7 +173,10 @@ class GapFinder:
                 continue
             delays[done:at] -= settled
             done = at
-            earlier, later = delays[max(0, at - before) : at], delays[at : at + after] - settled
+            earlier, later = delays[max(0, at - before) : at], delays[at : at + before] - settled
+            catching_up = later[0] - later.min() > usual_climb + 3 * clock.tolerance
+            if catching_up or not clock.steady:
+                later = delays[at : at + after] - settled
             step_s = float(later.min() - earlier.min())
             if clock.steady and clock.stride == 1 and steps[at - 1] * step_s > 0:
                 step_s = float(min(step_s, steps[at - 1], key=abs))

@@ -74,24 +74,30 @@ class _Stamped:
         """Two recordings pasted together can have different rates, which no gap explains."""
         clock = self._stamps.clock
         short = max(round(_RATE_CHECK_S / clock.period), 30 * clock.stride)
-        spans = [(at, size) for size in (short, 10 * short) for at in range(0, len(times), size)]
-        for start, size in spans:
-            stop = start + size
-            if stop >= len(times) or self._finder.jumps[start : stop + 1].any():
-                continue
-            span_s = float(np.median(times[stop - 2 : stop + 1] - times[start : start + 3]))
-            span_s *= size / (size - 2)  # a median, so that one stray stamp proves nothing
-            # Times of arrival wander, so only a long or an even stretch of them proves a rate.
-            even = np.ptp(np.diff(times[start:stop])) < 0.6 * span_s / size
-            if not span_s > 0.2 * size * clock.period or not (clock.steady or even or size > short):
-                continue
-            too_fast = span_s < (1 - _RATE_CHANGE) * size * clock.period
-            too_slow = (
-                span_s > (1 + _RATE_CHANGE) * (size + lost[start : stop + 1].sum()) * clock.period
-                or np.count_nonzero(lost[start:stop]) > 0.8 * size
-            )
-            if too_fast or too_slow:
-                raise InputError(
-                    f"its rate changes from {clock.fs:g} Hz to about {size / span_s:.0f} Hz "
-                    f"near line {lines[start]}. Split it there into two files."
-                )
+        for size in (short, 10 * short):
+            previous = 0
+            for start in range(0, len(times) - size, size):
+                stretch = slice(start, start + size + 1)
+                departure = self._departure(times[stretch], lost[stretch], long=size > short)
+                if self._finder.jumps[stretch].any():
+                    departure = 0
+                if departure and departure == previous:  # a stall is slow and then fast
+                    fs = size / (times[start + size] - times[start])
+                    raise InputError(
+                        f"its rate changes from {clock.fs:g} Hz to about {fs:.0f} Hz "
+                        f"near line {lines[start - size]}. Split it there into two files."
+                    )
+                previous = departure
+
+    def _departure(self, times: Floats, lost: Integers, *, long: bool) -> int:
+        """1 if a stretch is clearly faster than the file's rate, -1 if slower, and otherwise 0."""
+        clock, steps = self._stamps.clock, np.diff(times)
+        periods = (times[-1] - times[0]) / clock.period
+        # Times of arrival wander, so only a long or an even stretch of them proves a rate.
+        even = np.ptp(steps) < 0.6 * steps.mean()
+        if not periods > 0.2 * len(steps) or not (clock.steady or even or long):
+            return 0
+        if periods < (1 - _RATE_CHANGE) * len(steps):
+            return 1
+        unexplained = periods > (1 + _RATE_CHANGE) * (len(steps) + lost.sum())
+        return -1 if unexplained or np.count_nonzero(lost) > 0.8 * len(steps) else 0

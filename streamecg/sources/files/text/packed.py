@@ -14,7 +14,14 @@ import numpy as np
 from streamecg.arrays import Floats
 from streamecg.errors import InputError
 from streamecg.sources.base import StreamFormat
-from streamecg.sources.files.recording import BLOCK_SAMPLES, Blocks, Contents, Request, Warn
+from streamecg.sources.files.recording import (
+    BLOCK_SAMPLES,
+    WEARABLE_HIGHPASS_HZ,
+    Blocks,
+    Contents,
+    Request,
+    Warn,
+)
 from streamecg.sources.files.text import labels
 from streamecg.sources.files.text.lines import Line, bare, read_lines, split
 from streamecg.sources.files.text.moments import from_number, from_serial, parse_moment
@@ -94,7 +101,9 @@ def read_packed(path: Path, encoding: str, request: Request) -> Contents:
     unreadable = sum(int(np.isnan(row.samples).sum()) for row in rows)
     return Contents(
         kind="Withings export" if withings else "Text with its samples in a row",
-        format=StreamFormat(fs, unit, (stated.lead or "ECG",)),
+        format=StreamFormat(
+            fs, unit, (stated.lead or "ECG",), WEARABLE_HIGHPASS_HZ if withings else None
+        ),
         read=read,
         length=starts[-1] + len(rows[-1].samples),
         start_time=rows[0].start_time or stated.start_time,

@@ -9,6 +9,7 @@ from datetime import datetime
 
 from streamecg.events import Unit
 from streamecg.sources.files.channels import words
+from streamecg.sources.files.recording import WEARABLE_HIGHPASS_HZ
 from streamecg.sources.files.text.layout import Layout
 from streamecg.sources.files.text.moments import parse_moment
 
@@ -81,7 +82,9 @@ def _opensignals(names: list[str], preamble: str) -> Hints | None:
     start_time = parse_moment(" ".join(values("date")[:1] + values("time")[:1]))
     if not columns:
         return None
-    return Hints("OpenSignals export", columns, scales, sorted(candidates), 0.5, start_time)
+    return Hints(
+        "OpenSignals export", columns, scales, sorted(candidates), WEARABLE_HIGHPASS_HZ, start_time
+    )
 
 
 def _openbci(names: list[str], preamble: str) -> Hints | None:
@@ -109,7 +112,15 @@ def _movesense(names: list[str], preamble: str) -> Hints | None:
         return None
     index = names.index("count")
     scales = {index: Scale("uV", _MOVESENSE_UV)}
-    return Hints("Movesense export", None, scales, [index], rates=_MOVESENSE_RATES)
+    return Hints(
+        "Movesense export", None, scales, [index], WEARABLE_HIGHPASS_HZ, rates=_MOVESENSE_RATES
+    )
+
+
+def _apple(names: list[str], preamble: str) -> Hints | None:
+    if not re.search(r"\bWatch\d+\W\d", preamble):
+        return None
+    return Hints("Apple Watch export", highpass_hz=WEARABLE_HIGHPASS_HZ)
 
 
 def _shimmer(names: list[str], preamble: str) -> Hints | None:
@@ -124,5 +135,6 @@ _VENDORS: tuple[Callable[[list[str], str], Hints | None], ...] = (
     _openbci,
     _polar,
     _movesense,
+    _apple,
     _shimmer,
 )
