@@ -1,7 +1,7 @@
 // The bar across the top: the ward's most urgent alarm, its sound, and the state of the connection.
 
 import { GRAVITY, alarmText, byUrgency, colour, priorityMarks } from "./alarms.js";
-import { bedAddress, clockTime, duration, find, make, minutesAndSeconds, setAttribute, setNotice, setText } from "./dom.js";
+import { bedAddress, clockTime, duration, find, make, minutesAndSeconds, setAttribute, setNotice, setText, subjectText } from "./dom.js";
 import { Sound } from "./sound.js";
 
 const PAUSE_MS = 120_000;
@@ -61,7 +61,7 @@ export class Bar {
     const banner = find("#banner");
     let text = connected ? this.#summary() : "Connecting…";
     let look = first;
-    if (first) text = `${alarmText(first)} · ${first.subject}`;
+    if (first) text = `${alarmText(first)} · ${subjectText(first.subject)}`;
     if (this.offline) {
       look = { priority: first?.priority === "high" ? "high" : "medium", acknowledged: this.outageAcknowledged };
       text = `${priorityMarks(look.priority)} Connection lost${first ? ` · last known: ${text}` : ""}`;

@@ -75,4 +75,7 @@ export function eventTime({ time, t }) {
   return today ? clockTime(date) : `${date.toLocaleDateString()} ${clockTime(date)}`;
 }
 
+/** Beside an alarm, a name such as "208" would be read as a heart rate. */
+export const subjectText = (subject) => (/^\d/.test(subject) ? `subject ${subject}` : subject);
+
 export const bedAddress = (subject) => `#bed=${encodeURIComponent(subject)}`;

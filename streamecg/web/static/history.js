@@ -1,7 +1,7 @@
 // Past alarms, and the strip of ECG that each one opens.
 
 import { alarmName, colour, priorityMarks } from "./alarms.js";
-import { duration, eventTime, find, make, replaceItems, setText, show } from "./dom.js";
+import { duration, eventTime, find, make, replaceItems, setText, show, subjectText } from "./dom.js";
 import { COLOUR, drawBar, drawGrid, drawSignal, fitScale, px, write } from "./paper.js";
 import { RATE_HZ, Signal } from "./signal.js";
 
@@ -13,7 +13,7 @@ export function listEpisodes(list, { episodes, unlisted }, open, named) {
     const badge = make("span", { className: "alarm" }, priorityMarks(raised.priority));
     colour(badge, { priority: raised.priority, acknowledged: acknowledged || (!active && raised.priority !== "high") });
     const ended = lastedS == null ? "Ended" : `Lasted ${duration(lastedS)}`;
-    const course = [named && raised.subject, active ? "Active" : ended, acknowledged && "acknowledged"];
+    const course = [named && subjectText(raised.subject), active ? "Active" : ended, acknowledged && "acknowledged"];
     const button = make(
       "button",
       { title: raised.message, onclick: () => open(raised) },
@@ -89,7 +89,7 @@ export class StripSheet extends Sheet {
       setText(find("#strip-scale"), "Waiting for the strip…");
     }
     this.alarm = alarm;
-    setText(find("#strip-title"), `${priorityMarks(alarm.priority)} ${alarmName(alarm)} · ${alarm.subject} · ${eventTime(alarm)}`);
+    setText(find("#strip-title"), `${priorityMarks(alarm.priority)} ${alarmName(alarm)} · ${subjectText(alarm.subject)} · ${eventTime(alarm)}`);
     setText(find("#strip-message"), alarm.message);
     this.open();
   }

@@ -97,13 +97,13 @@ function drawShape(pen, shape, calibrated, lead) {
   drawGrid(pen, box, calibrated ? perUnit / 10 : box, x(shape.r_index), y(level));
   for (const [wave, from, to] of waveSpans(points)) shade(pen, wave, x(from), x(to));
   stroke(pen, Array.from(signal, (value, row) => [x(row), y(value)]), COLOUR.ecg, 2.2);
-  write(pen, `${lead} · 40 ms${calibrated ? " × 0.1 mV" : ""} a box`, width - px(6), px(11), { align: "right" });
+  write(pen, `${lead} · 40 ms${calibrated ? " × 0.1 mV" : ""}`, px(6), px(11), { align: "left" });
 
   if (knots) {
     stroke(pen, knots.map(([, row, value]) => [x(row), y(value)]), COLOUR.spline, 1.2);
     pen.fillStyle = COLOUR.spline;
     for (const [, row, value] of knots) pen.fillRect(x(row) - px(2.5), y(value) - px(2.5), px(5), px(5));
-    write(pen, "■ knots and spline", width - px(6), px(26), { align: "right", colour: COLOUR.spline });
+    write(pen, "■ knots and spline", px(6), px(26), { align: "left", colour: COLOUR.spline });
   }
   for (const [name, row] of Object.entries(points)) {
     if (row == null) continue;
