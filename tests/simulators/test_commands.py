@@ -1,7 +1,6 @@
-"""`python -m simulators` feeding `streamecg monitor`, as a user would run them."""
+"""`python -m simulators` as a user would run it, feeding a monitor."""
 
 import contextlib
-import json
 import shutil
 import subprocess
 import sys
@@ -11,8 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 from simulators.__main__ import app
-from streamecg import InputError
-from streamecg.cli.app import run
+from streamecg import InputError, Monitor, open_source
 from tests.support.shared import shared_path
 
 
@@ -28,40 +26,42 @@ def simulator(*arguments):
     assert process.returncode == 0
 
 
-def events_of(path, *arguments):
-    assert run([*map(str, arguments), "--jsonl", str(path)]) == 0
-    return [json.loads(line) for line in path.read_text().splitlines()]
+async def events_of(source, until_s):
+    events = []
+    async with Monitor(source) as monitor:
+        async for event in monitor:
+            if event.t >= until_s and event.type == "beat":
+                break
+            events.append(event)
+    return events
 
 
-def beats(events, before_s):
-    keys = ("sample", "label", "points", "intervals_ms")
-    return [
-        [event[key] for key in keys]
-        for event in events
-        if event["type"] == "beat" and event["t"] < before_s
-    ]
+def beats(events):
+    return [(e.sample, e.label, e.points, e.intervals_ms) for e in events if e.type == "beat"]
 
 
-def test_a_recording_played_fast_through_a_serial_port_gives_the_beats_of_its_replay(tmp_path):
+def statuses(events):
+    return {event.state: event.detail for event in events if event.type == "status"}
+
+
+async def test_a_recording_played_fast_through_a_serial_port_gives_the_beats_of_its_replay():
     record = shared_path("data", "mitdb", "208.hea")
-    replayed = events_of(tmp_path / "a", "replay", record, "--speed", "max", "--duration", 120)
-    with simulator("serial", "text", "--recording", record, "--speed", 50) as printed:
-        live = events_of(tmp_path / "b", "monitor", printed(), "--duration", 120)
-    assert len(beats(replayed, 119)) > 190
-    assert beats(live, 119) == beats(replayed, 119)
-    states = {event["state"] for event in live if event["type"] == "status"}
-    assert not states & {"gap", "rate_changed", "rate_mismatch"}
+    with simulator("serial", "text", "--recording", record, "--speed", 40) as printed:
+        replayed = await events_of(open_source(record, speed=None), 120)
+        live = await events_of(open_source(printed()), 120)
+    assert len(beats(replayed)) > 190
+    assert beats(live) == beats(replayed)
+    assert not statuses(live).keys() & {"gap", "rate_changed", "rate_mismatch"}
 
 
 @pytest.mark.skipif(not shutil.which("dbus-daemon"), reason="needs dbus-daemon")
-def test_a_simulated_strap_gives_beats(tmp_path, monkeypatch):
+async def test_a_simulated_strap_gives_beats(monkeypatch):
     with simulator("ble", "polar", "--speed", 10, "--drift", 0.02) as printed:
         monkeypatch.setenv(*printed().removeprefix("export ").split("=", 1))
-        events = events_of(tmp_path / "a", "monitor", printed(), "--duration", 15)
-    assert len(beats(events, 14)) == pytest.approx(14 * 70 / 60, abs=1.5)
-    statuses = {e["state"]: e["detail"] for e in events if e["type"] == "status"}
-    assert "132.6 Hz" in statuses["rate_mismatch"]
-    assert statuses["battery"] == "85%"
+        events = await events_of(open_source(printed()), 14)
+    assert len(beats(events)) == pytest.approx(14 * 70 / 60, abs=1.5)
+    assert "132.6 Hz" in statuses(events)["rate_mismatch"]
+    assert statuses(events)["battery"] == "85%"
 
 
 @pytest.mark.parametrize(
