@@ -11,6 +11,7 @@ import argparse
 import asyncio
 import contextlib
 import json
+import logging
 import sys
 import tempfile
 import time
@@ -74,7 +75,8 @@ async def run(count, nodes, folder):
         async with Client(cluster.url(), filters) as consumer, Client(cluster.url()) as devices:
             first, _ = start_worker(0, "first"), start_worker(1, "second")
             playing = asyncio.create_task(devices.play(beds, spread_s=1))
-            results = [await recovery("start", consumer, beds, timeout_s=300)]
+            await recovery("start", consumer, beds, timeout_s=300)  # it may have to compile
+            results = []
             await until(lambda: len(latest(consumer, "/profile")) == count)
             claims = map(json.loads, latest(consumer, "/monitor").values())
             print("subjects of each worker:", dict(Counter(claim["monitor"] for claim in claims)))
@@ -82,6 +84,9 @@ async def run(count, nodes, folder):
             first.kill()
             start_worker(0, "replacement")
             results.append(await recovery("worker replaced", consumer, beds))
+            log = (folder / "replacement" / "log").read_text()
+            print("the replacement resumed a profile:", resumed := "profile_resumed" in log)
+            results.append(resumed)
             for node in nodes:
                 cluster.kill(node)
                 results.append(await recovery(f"node {node + 1} stopped", consumer, beds))
@@ -106,6 +111,7 @@ def main():
     options = parser.parse_args()
     if not NATS:
         parser.error("this needs nats-server")
+    logging.disable()  # of our own clients' reconnections
     with tempfile.TemporaryDirectory() as folder:
         nodes = [node - 1 for node in options.stop]
         passed = asyncio.run(run(options.subjects, nodes, Path(folder)))

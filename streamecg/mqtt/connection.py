@@ -219,7 +219,7 @@ class Dialler:
         `on_lost` hears of each outage once. It lasts until `serve` calls `end_outage`.
         """
         backoff, clock = Backoff(), asyncio.get_running_loop().time
-        while True:
+        for attempt in itertools.count(1):
             started_s = clock()
             try:
                 async with self.connect() as connection:
@@ -234,7 +234,8 @@ class Dialler:
                 self._reasons.add(reason)
             if clock() - started_s > _PROVEN_AFTER_S:
                 backoff.reset()
-            await backoff.wait()
+            if attempt % len(self._address.nodes) == 0:  # the next node may be well
+                await backoff.wait()
 
     def end_outage(self) -> bool:
         """Return whether there was one."""

@@ -106,6 +106,11 @@ class Outbox:
         rows = self.spool.after(self._settled_id, WINDOW) if self._rows_in_flight else []
         return [topic for topic, _ in self._retained_in_flight.values()] + [r.topic for r in rows]
 
+    def forget(self, topic: str) -> None:
+        """Leave a retained topic to someone else."""
+        self._retained.pop(topic, None)
+        self._lasting.discard(topic)
+
     def restate(self, topic: str) -> None:
         if topic in self._lasting:
             self._due[topic] = None

@@ -93,10 +93,7 @@ class RetainedAlarms:
                 continue
             crowded = len(self._ended) > _MOST_ENDED
             if crowded or not any(map(is_standing, self._ours[subject].values())):
-                for topic, alarm in list(self._ours[subject].items()):
-                    self._withdraw(subject, topic, alarm)
-                del self.streams[subject], self._ours[subject], self._ended[subject]
-                self._contested.discard(subject)
+                self._let_go(subject)
                 self._outbox.retain(self._topics.of(subject, "monitor"), b"")
         now_s = time.monotonic()
         for subject, since_s in list(self._awaited_since_s.items()):
@@ -139,6 +136,9 @@ class RetainedAlarms:
             owner = msgspec.json.decode(payload, type=Claim).monitor[:80]
         except (ValueError, RecursionError):
             owner = None
+        if subject in self._ended and owner not in (None, self._monitor):  # it has moved
+            self._let_go(subject)
+            self._outbox.forget(self._topics.of(subject, "monitor"))
         if subject in self.streams:
             if owner is None and not retained:
                 self._outbox.restate(self._topics.of(subject, "monitor"))
@@ -157,6 +157,12 @@ class RetainedAlarms:
             leaving = self._outbox.retained(self._topics.of(subject, "monitor")) == b""
             if owner == self._monitor and not leaving:
                 self._awaited_since_s[subject] = time.monotonic()
+
+    def _let_go(self, subject: str) -> None:
+        for topic, alarm in list(self._ours[subject].items()):
+            self._withdraw(subject, topic, alarm)
+        del self.streams[subject], self._ours[subject], self._ended[subject]
+        self._contested.discard(subject)
 
     def _withdraw_found(self, subject: str) -> None:
         for topic, alarm in self._found.pop(subject, {}).items():

@@ -64,11 +64,11 @@ async def test_alarms_are_retained_at_qos_1_under_the_prefix_and_names_stay_one_
     assert not listener.on("+/+/+/qrs")
 
 
-async def test_the_example_consumer_prints_each_event_once(broker, listener):
-    arguments = ROOT / "examples/consumer.py", "127.0.0.1", str(broker.port)
+async def test_the_example_consumer_prints_each_event_once(mosquitto, listener):
+    arguments = ROOT / "examples/consumer.py", "127.0.0.1", str(mosquitto.port)
     consumer = await asyncio.create_subprocess_exec(sys.executable, *arguments, stdout=-1)
     try:
-        async with publishing(broker.url) as bed:
+        async with publishing(mosquitto.url) as bed:
             await bed.play(18)
             assert (await consumer.stdout.readline()).startswith(b"bed ")
             alarm = bed.produced.of("alarm")[0]

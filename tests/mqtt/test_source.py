@@ -95,6 +95,22 @@ async def test_an_idle_subject_is_retired_aloud_and_may_come_back(mosquitto, lis
         await until(lambda: len({beat["stream"] for beat in produced.of("beat")}) == 2)
 
 
+async def test_a_retired_subject_that_moves_to_another_monitor_leaves_no_alarm_behind(mosquitto):
+    async with monitoring(f"{mosquitto.url}?retire_after_s=1", [MqttSink(mosquitto.url)]) as first:
+        await Publisher(mosquitto.url, "bed").play(timed(4), 100)
+        await until(lambda: first.monitor.subjects)
+        first.monitor.set_overload("test", "an alarm that stands at retirement")
+        await until(lambda: not first.monitor.subjects)
+        await eventually_retained(mosquitto.port, "+/bed/alarm/overload", bool)
+        async with publishing(f"{mosquitto.url}?name=second") as second:
+            await second.play(3)
+            await eventually_retained(
+                mosquitto.port,
+                "+/bed/#",
+                lambda held: [payload.get("monitor") for payload in held.values()] == ["second"],
+            )
+
+
 async def test_the_source_outlives_its_broker_and_marks_what_it_missed(broker):
     async with monitoring(f"{broker.url}/streamecg/bed/samples") as produced:
         await Publisher(broker.url, "bed").play(timed(5), 100)
