@@ -10,7 +10,7 @@ from streamecg.alarms.survey import Survey
 
 # Evidence for fibrillation is a running sum of log odds. No one second can be enough.
 _MOST_PER_SECOND = 3.0
-_ENOUGH = 4.0
+_ENOUGH = 5.5
 _MOST = 8.0
 _FIBRILLATION = Finding("Ventricular fibrillation or flutter")
 

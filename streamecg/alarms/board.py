@@ -61,7 +61,7 @@ RULES: dict[AlarmKind, Rule] = {  # gravest first
     "st_deviation": Rule("medium", 0, 10, _VENTRICULAR),
     "no_data": Rule("medium", 0, 0),
     "lead_off": Rule("medium", 0, 0),
-    "noisy_signal": Rule("medium", 0, 2, ("no_data", "lead_off")),
+    "noisy_signal": Rule("medium", 0, 5, ("no_data", "lead_off")),
     "overload": Rule("medium", 0, 0),
 }
 _EQUIPMENT = ("no_data", "lead_off", "noisy_signal", "overload")

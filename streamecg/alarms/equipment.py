@@ -9,15 +9,17 @@ from streamecg.alarms.survey import Survey
 from streamecg.events import AnyEvent, Status
 from streamecg.timeline import Timeline
 
-# Noise takes up to 2 s to show, so this keeps the whole wait under 10 s.
-_TELL_AFTER_S = 6.0
+_TELL_AFTER_S = 9.0
+_NOISE_RATE = 1.5  # noise takes up to 2 s to show, so its seconds count for more
 _RECOVERY_RATE = 2.0  # so that a signal which is unreadable most of the time is reported too
-_WHILE_COUNTING = 0.5  # a slow heart needs longer to give its first rate
+_LOSS_TO_BLAME_S = 4
 _FOLLOWS_BEATS_S = 10.0
 _LONGEST_PLAYED_GAP_S = 21
 
 _NO_DATA = Finding("No data: samples are being lost, and the rhythm is not being watched")
-_NOISY = Finding("Cannot analyse: the signal is too noisy; check the electrodes")
+_NOISY = Finding(
+    "Cannot analyse: the signal is too noisy to judge the rhythm; check the electrodes"
+)
 _UNREADABLE = Finding("Cannot analyse: no steady beats can be made out; check the patient")
 _LEAD_OFF = Finding("Lead off: there is no signal; check the electrodes")
 _FLAT_AFTER_BEATS = Finding(
@@ -30,6 +32,8 @@ class Equipment:
         self.reported: Findings = {}  # by a caller who has a clock
         self._timeline, self._leads = timeline, leads
         self._unknown_s = 0.0
+        self._knew = self._outage = False
+        self._since_loss_s = _LOSS_TO_BLAME_S
         self._already_told_s = 0
         self._off_leads = 0
 
@@ -42,27 +46,32 @@ class Equipment:
 
     def know(self) -> None:
         """Note a second in which the rhythm was known."""
+        self._knew, self._outage = True, False
         if self._unknown_s:
             self._unknown_s = max(0.0, self._unknown_s - _RECOVERY_RATE)
             self._already_told_s = 0
 
     def find(self, survey: Survey, since_beat_s: float, findings: Findings) -> None:
         """Note a second in which it was not."""
+        if self._knew and since_beat_s < _TELL_AFTER_S:  # the last rate outlived its beats
+            self._unknown_s = max(self._unknown_s, since_beat_s - 2)
+        self._knew = False
         if survey.lost and self._already_told_s:
             self._already_told_s -= 1
             self._unknown_s = 1.0
             return
-        counting = survey.quality > 0.5 and since_beat_s < 4 and not survey.interrupted
-        step = _WHILE_COUNTING if counting else 1.0
+        if self._outage and not survey.off:
+            self._unknown_s = 0.0  # the signal is back, and needs time to give a rate
+        step = _NOISE_RATE if survey.quality < 0.5 and not survey.off else 1.0
         self._unknown_s = min(self._unknown_s + step, _TELL_AFTER_S + _RECOVERY_RATE)
         overdue = self._unknown_s >= _TELL_AFTER_S
-        if survey.lost:
-            if overdue:
-                findings.setdefault("no_data", _NO_DATA)
-        elif survey.long_off or (overdue and (survey.off or survey.missing)):
+        self._since_loss_s = 0 if survey.lost else self._since_loss_s + 1
+        self._outage = survey.off and (overdue or (survey.long_off and not survey.lost))
+        if not survey.lost and (self._outage or (overdue and survey.missing)):
             vanished = since_beat_s < _FOLLOWS_BEATS_S and not survey.missing
             findings["lead_off"] = _FLAT_AFTER_BEATS if vanished else _LEAD_OFF
-            self._unknown_s = 1.0  # the wait starts anew once the lead is back
+        elif overdue and self._since_loss_s < _LOSS_TO_BLAME_S:
+            findings.setdefault("no_data", _NO_DATA)
         elif overdue:
             findings["noisy_signal"] = _NOISY if survey.quality < 0.5 else _UNREADABLE
 

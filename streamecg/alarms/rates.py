@@ -12,6 +12,7 @@ _MEAN_OVER_S = 5.0
 _MIN_INTERVALS = 2
 _OUTLIER_RATIO = 1.7
 _HYSTERESIS_BPM = 2.0
+_NEARLY = 0.9
 
 
 class Rates:
@@ -47,20 +48,26 @@ class Rates:
             findings["bradycardia"] = _finding(bpm, "below", low)
         elif bpm > high - _HYSTERESIS_BPM * ("tachycardia" in active):
             findings["tachycardia"] = _finding(bpm, "above", high)
-        latest = self.intervals_s[0]
-        if latest * limits.extreme_bradycardia_bpm > 50 or bpm < low:
-            limit = limits.extreme_bradycardia_bpm
-            run = self._run(limits.extreme_bradycardia_beats)
-            margin = _HYSTERESIS_BPM * ("extreme_bradycardia" in active)
-            slow = sum(interval * low > 60 for interval in run)
-            if slow > 1 and (rate := 60 * len(run) / sum(run)) < limit + margin:
-                findings["extreme_bradycardia"] = _finding(rate, "below", limit)
-        if bpm > 0.9 * limits.extreme_tachycardia_bpm:
-            limit = limits.extreme_tachycardia_bpm
-            run = self._run(limits.extreme_tachycardia_beats)
-            margin = _HYSTERESIS_BPM * ("extreme_tachycardia" in active)
-            if run and (rate := 60 * len(run) / sum(run)) > limit - margin:
-                findings["extreme_tachycardia"] = _finding(rate, "above", limit)
+        if bpm < low or self.intervals_s[0] * low > 60:
+            self._find_extremely_slow(limits, "extreme_bradycardia" in active, findings)
+        if bpm > 0.75 * limits.extreme_tachycardia_bpm:
+            self._find_extremely_fast(limits, "extreme_tachycardia" in active, findings)
+
+    def _find_extremely_slow(self, limits: AlarmLimits, active: bool, findings: Findings) -> None:
+        limit, run = limits.extreme_bradycardia_bpm, self._run(limits.extreme_bradycardia_beats)
+        # One pause among ordinary beats is not a slow rate, however long it is.
+        if sum(interval * limits.bradycardia_bpm > 60 for interval in run) > 1:
+            bpm = 60 * len(run) / sum(run)
+            if bpm < limit + _HYSTERESIS_BPM * active:
+                findings["extreme_bradycardia"] = _finding(bpm, "below", limit)
+
+    def _find_extremely_fast(self, limits: AlarmLimits, active: bool, findings: Findings) -> None:
+        limit, run = limits.extreme_tachycardia_bpm, self._run(limits.extreme_tachycardia_beats)
+        if run and (bpm := 60 * len(run) / sum(run)) > _NEARLY * limit:
+            # The median counts too, so that a missed beat or a few slower ones hide no run.
+            bpm = max(bpm, 60 / sorted(run)[len(run) // 2])
+            if bpm > limit - _HYSTERESIS_BPM * active:
+                findings["extreme_tachycardia"] = _finding(bpm, "above", limit)
 
     def _run(self, beats: int) -> list[float]:
         """The intervals between the last `beats` beats, or none if there are too few."""

@@ -20,6 +20,7 @@ from streamecg.alarms.waveform import (
 )
 
 _OFF_AFTER_S = 2.0  # longer than a coarse converter stays constant between slow beats
+READABLE = 0.35  # with less quality than this in every lead, the rhythm cannot be judged
 _HIDES_A_BEAT_S = 0.4
 _TOLERABLE_HOLES = 0.2
 _NEW_HUM = 4.0

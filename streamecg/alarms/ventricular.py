@@ -3,20 +3,33 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Container
 
 from streamecg.alarms.board import Finding, Findings
 from streamecg.alarms.limits import AlarmLimits
-from streamecg.alarms.survey import Survey
+from streamecg.alarms.survey import READABLE, Survey
 
 _RUN_STAYS_S = 2.5
-_LIKELY = 0.5
-_CONFIRMING = 0.3
+# A run may hold fusion beats and a wrong label, but cannot begin or end on a plainly normal beat.
+_LEAST_MEAN_CHANCE = 0.6
+_LEAST_CHANCE = 0.3  # for all but one beat in five
+_LEAST_END_CHANCE = 0.05
+# The waveform must agree, the more so the weaker the labels are.
+_LEAST_AGREEMENT = 0.25
+_LEAST_TOGETHER = 1.15
+_AGREEMENT_FADES = 0.8  # each second; the last beat is confirmed after the waveform showed it
+_SURE = 0.9
+_UNCOUNTED_S = 4
 
 
 class Ectopy:
+    """Finds ventricular tachycardia and frequent ventricular beats."""
+
     def __init__(self) -> None:
         self._counted_s: deque[float] = deque(maxlen=100)
         self._beats: deque[tuple[float, float]] = deque(maxlen=48)  # time; the chance of class V
+        self._agreement = 0.0
+        self._sure_for_s = 0
 
     def add(self, t_s: float, unbroken: bool, chance: float, counts: bool) -> None:
         if not unbroken:
@@ -25,27 +38,56 @@ class Ectopy:
         if counts:
             self._counted_s.append(t_s)
 
-    def find(self, now_s: float, survey: Survey, limits: AlarmLimits, findings: Findings) -> None:
-        if survey.ventricular > _CONFIRMING and (bpm := self._fastest_run(now_s, limits)):
-            findings["ventricular_tachycardia"] = Finding(
-                f"Ventricular tachycardia at {bpm:.0f} bpm",
-                round(bpm, 1),
-                limits.ventricular_tachycardia_bpm,
-            )
+    def find(
+        self,
+        now_s: float,
+        bpm: float | None,
+        survey: Survey,
+        limits: AlarmLimits,
+        active: Container[str],
+        findings: Findings,
+    ) -> None:
+        shown = survey.ventricular if survey.quality > READABLE else 0.0
+        self._agreement = max(shown, _AGREEMENT_FADES * self._agreement)
+        self._sure_for_s = self._sure_for_s + 1 if shown > _SURE else 0
         times = self._counted_s
+        if self._agreement > _LEAST_AGREEMENT:
+            limit = limits.ventricular_tachycardia_bpm
+            rate = self._latest_run(now_s, limits)
+            # A lasting tachycardia becomes the subject's usual shape, and its labels fade.
+            if not rate and "ventricular_tachycardia" in active and shown > 0.5:
+                rate = bpm if bpm and bpm > limit else None
+            if rate:
+                message = f"Ventricular tachycardia at {rate:.0f} bpm"
+                findings["ventricular_tachycardia"] = Finding(message, round(rate, 1), limit)
+                while times and now_s - times[-1] < _RUN_STAYS_S + 2:
+                    times.pop()  # the run has its own alarm
+            elif self._sure_for_s >= _UNCOUNTED_S and self._uncounted(now_s):
+                message = "Ventricular tachycardia, too disordered to count"
+                findings["ventricular_tachycardia"] = Finding(message, None, limit)
         while times and now_s - times[0] > 60:
             times.popleft()
         if len(times) > limits.pvcs_per_min:
             message = f"{len(times)} ventricular beats in a minute, over {limits.pvcs_per_min}"
             findings["frequent_pvcs"] = Finding(message, len(times), limits.pvcs_per_min)
 
-    def _fastest_run(self, now_s: float, limits: AlarmLimits) -> float | None:
+    def _latest_run(self, now_s: float, limits: AlarmLimits) -> float | None:
+        """The rate of a run that has only just ended or is going on, if it is fast enough."""
         beats, count = list(self._beats), limits.ventricular_tachycardia_beats
+        least_mean = max(_LEAST_MEAN_CHANCE, _LEAST_TOGETHER - self._agreement)
         for stop in range(len(beats), count - 1, -1):
-            run = beats[stop - count : stop]
-            if now_s - run[-1][0] > _RUN_STAYS_S:
+            (first_s, first), (last_s, last) = beats[stop - count], beats[stop - 1]
+            if now_s - last_s > _RUN_STAYS_S:
                 break
-            bpm = 60 * (count - 1) / (run[-1][0] - run[0][0])
-            if bpm > limits.ventricular_tachycardia_bpm and min(p for _, p in run) > _LIKELY:
+            if min(first, last) < _LEAST_END_CHANCE:
+                continue
+            bpm = 60 * (count - 1) / (last_s - first_s)
+            chances = sorted(chance for _, chance in beats[stop - count : stop])
+            ventricular = chances[count // 5] > _LEAST_CHANCE and sum(chances) > count * least_mean
+            if ventricular and bpm > limits.ventricular_tachycardia_bpm:
                 return bpm
         return None
+
+    def _uncounted(self, now_s: float) -> bool:
+        """Whether the detector finds under a beat a second in what is plainly a fast run."""
+        return sum(now_s - t_s < _UNCOUNTED_S + 1 for t_s, _ in self._beats) < _UNCOUNTED_S

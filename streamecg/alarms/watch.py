@@ -13,7 +13,7 @@ from streamecg.alarms.board import Board, Findings
 from streamecg.alarms.equipment import Equipment
 from streamecg.alarms.limits import AlarmLimits
 from streamecg.alarms.rates import Rates
-from streamecg.alarms.survey import Survey
+from streamecg.alarms.survey import READABLE, Survey
 from streamecg.alarms.trends import Trends
 from streamecg.alarms.ventricular import Ectopy
 from streamecg.alarms.waveform import Reader
@@ -25,6 +25,8 @@ from streamecg.timeline import Timeline
 _ST_PASSBAND_HZ = 0.05
 _SURE_BEAT = 0.9
 _CLEAN_BEAT = 0.5
+_FORGET_RATE_S = 12.0
+_TELLING = ("ventricular_fibrillation", "ventricular_tachycardia", "pause")  # even without a rate
 
 
 class Watch:
@@ -107,11 +109,14 @@ class Watch:
         bpm = self._judge_rhythm(now_s, False, findings)
         intervals = trends.intervals(now_s, bpm)
         trends.find(self._board.limits, self._board.active, findings)
-        if bpm is not None or "ventricular_fibrillation" in findings or "pause" in findings:
+        # Beats can often be counted through noise that would hide a change of rhythm.
+        counted = bpm is not None and survey.quality > READABLE
+        if counted or not findings.keys().isdisjoint(_TELLING):
             self._equipment.know()
         else:
             self._equipment.find(survey, now_s - self._silence.beat_s, findings)
-            self._board.hold(now_s, lead_off_too=survey.off)
+            if bpm is None:
+                self._board.hold(now_s, lead_off_too=survey.off)
         rate, quality = bpm and round(bpm, 1), round(survey.quality, 2)
         events.append(Vitals(*timeline.stamp_now(), rate, intervals, trends.st_mv, quality))
         if len(survey.lead_quality) > 1:
@@ -173,16 +178,17 @@ class Watch:
         survey, rates, silence = self._survey, self._rates, self._silence
         limits, active = self._board.limits, self._board.active
         silence.find(now_s, final, survey, limits, findings)
-        if self._fibrillation.present or survey.long_off:
+        if self._fibrillation.present:
             rates.intervals_s.clear()
             return None
         if "asystole" in findings and silence.length_s >= limits.asystole_s:
             return 0.0
-        self._ectopy.find(now_s, survey, limits, findings)
+        age_s = now_s - self._interval_ended_s
         unreadable = survey.quality < 0.5 and self._confidence < _SURE_BEAT and not survey.off
-        if unreadable or now_s - self._interval_ended_s > limits.asystole_s + 1:
+        if unreadable or age_s > _FORGET_RATE_S:
             rates.intervals_s.clear()
-        bpm = None if survey.off else rates.heart_rate_bpm()
+        bpm = None if survey.off or age_s > limits.asystole_s + 1 else rates.heart_rate_bpm()
+        self._ectopy.find(now_s, bpm, survey, limits, active, findings)
         if bpm is not None:
             rates.find(bpm, limits, active, findings)
             self._atria.find(now_s, findings)

@@ -48,6 +48,8 @@ VERDICTS = 5
 
 QUIET_MV = 0.1
 _QUIET_SHARE = 0.1  # of the QRS, where the input is uncalibrated
+_SILENT_MV = 0.004  # less than any amplifier's own noise
+_HUM_SHARE = 0.15  # of the height; broadband noise has less than this near the mains
 _BASELINE_REACH = 24  # rows on each side
 _MAX_DEAD_S = 3.0
 _DEAD_STEP_BACK = 25  # so a rail that flickers in up to 4% of its samples is still a rail
@@ -64,9 +66,7 @@ def _pack(weights: Mapping[str, NDArray[Any]]) -> Singles:
     if entry is None:
         if len(_packed) >= _MAX_PACKED:
             _packed.clear()
-        known = "rhythm.a.weight" in weights
-        packed = NETWORK.pack(weights) if known else np.zeros(0, np.float32)
-        entry = _packed[id(weights)] = weights, packed
+        entry = _packed[id(weights)] = weights, NETWORK.pack(weights)
     return entry[1]
 
 
@@ -167,9 +167,8 @@ def _read_leads(
         _count_holes(flags[lead], written, reading)
         read_window(signal[lead], written - WINDOW, written, window)
         reading[HEIGHT] = make_trace(window, reading[QUIET_HEIGHT], rest, arena[_TRACE:])
-        if len(weights) == 0:
-            reading[STANDSTILL] = 1.0
-            continue
+        if calibrated and reading[HEIGHT] < _SILENT_MV and written >= WINDOW:
+            reading[DEAD_S] = _MAX_DEAD_S
         run_network(_PLAN, weights, arena)
         for column in range(VERDICTS):
             reading[column] = sigmoid(arena[_VERDICT + column])
@@ -181,5 +180,5 @@ def _read_leads(
             if not calibrated:
                 wanted = _QUIET_SHARE * reading[HEIGHT]
                 reading[QUIET_HEIGHT] = _follow(reading[QUIET_HEIGHT], wanted)
-        loud = hum > (reading[QUIET_HEIGHT] or reading[HEIGHT])
+        loud = hum > max(reading[QUIET_HEIGHT], _HUM_SHARE * reading[HEIGHT])
         reading[HUM_RISE] = hum / (reading[_USUAL_HUM] + 1e-12) if loud else 0.0
