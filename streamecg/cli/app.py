@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import importlib.util
 import io
 import os
 import sys
@@ -56,9 +55,9 @@ def run(arguments: Sequence[str]) -> int:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     app.callback()(_about)
+    # Only the chosen command is imported, so that it starts soon.
     for name in [name for name in COMMANDS if name in arguments[:1]] or COMMANDS:
-        if importlib.util.find_spec(f"{__package__}.{name}"):
-            app.command()(getattr(importlib.import_module(f"{__package__}.{name}"), name))
+        app.command()(getattr(importlib.import_module(f"{__package__}.{name}"), name))
     try:
         app(list(arguments), prog_name="streamecg")
     except SystemExit as ended:

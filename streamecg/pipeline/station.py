@@ -157,7 +157,7 @@ class Station:
             log.info("overload cleared: %s", earlier)
         else:
             self._overloads[cause] = message
-            if earlier is None:
+            if self._house.overload is None:
                 log.warning("overload raised: %s", message)
         was, now = self._house.overload, "; ".join(self._overloads.values()) or None
         self._house.overload = now
