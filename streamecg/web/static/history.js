@@ -19,8 +19,8 @@ export function listEpisodes(list, { episodes, unlisted }, open, named) {
       { title: raised.message, onclick: () => open(raised) },
       badge,
       make("b", {}, alarmName(raised)),
-      make("time", {}, eventTime(raised)),
       make("small", {}, course.filter(Boolean).join(" · ")),
+      make("time", {}, eventTime(raised)),
     );
     button.dataset.key = `${raised.subject} ${raised.id}`;
     return make("li", {}, button);

@@ -102,8 +102,9 @@ export class Sweep {
     const fitted = fitScale(reach, calibrated, height, mm, gains);
     if (scale) {
       if (!reach) return;
-      const clipped = reach.above * scale.perUnit > scale.zero || reach.below * scale.perUnit > height - scale.zero;
-      const helps = fitted.perUnit !== scale.perUnit || Math.abs(fitted.zero - scale.zero) > height * 0.05;
+      const [top, bottom] = [scale.zero - reach.above * scale.perUnit, scale.zero + reach.below * scale.perUnit];
+      const clipped = top < height * 0.03 || bottom > height * 0.95;
+      const helps = fitted.perUnit !== scale.perUnit || Math.abs(fitted.zero - scale.zero) > height * 0.03;
       const beating = signal.marks.at(-1)?.row > end - 2 * RATE_HZ;
       const roomy = fitScale(reach, calibrated, height * 0.8, mm, gains).perUnit > scale.perUnit * 1.2;
       if (!(clipped && helps) && !(roomy && beating)) return;
