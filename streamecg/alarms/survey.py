@@ -24,6 +24,7 @@ READABLE = 0.35  # with less quality than this in every lead, the rhythm cannot 
 _HIDES_A_BEAT_S = 0.4
 _TOLERABLE_HOLES = 0.2
 _NEW_HUM = 4.0
+_BLANK_AFTER_S = 4
 
 
 class Survey:
@@ -31,7 +32,6 @@ class Survey:
 
     def __init__(self, lead_count: int, hum_means_off: bool) -> None:
         self.lead_quality = np.ones(lead_count, np.float32)
-        self.readings: list[list[float]] = []
         self.quality = 1.0  # of the best lead
         self.fibrillation = 0.0
         self.ventricular = 0.0
@@ -44,9 +44,11 @@ class Survey:
         self.lost = False  # samples did not arrive
         self.missing = False  # samples arrived, marked as having no signal
         self._hum_means_off = hum_means_off  # unless the device would have said so
+        self._blank_s = [0] * lead_count
 
     def update(self, readings: list[list[float]]) -> None:
-        self.readings = readings
+        if len(readings) > 1:
+            self._note_blank_leads(readings)
         best = fibrillation = ventricular = standstill = 0.0
         weights = active_weights = 1e-9
         off = interrupted = flat = True
@@ -56,7 +58,8 @@ class Survey:
             quiet = reading[HEIGHT] < reading[QUIET_HEIGHT]
             humming = reading[HUM_RISE] > _NEW_HUM and self._hum_means_off
             hum_alone = humming and (quiet or reading[STANDSTILL] > 0.5)
-            long_off = reading[DEAD_S] >= _OFF_AFTER_S or hum_alone
+            blank = self._blank_s[lead] >= _BLANK_AFTER_S
+            long_off = reading[DEAD_S] >= _OFF_AFTER_S or hum_alone or blank
             missing = missing or holes > 0
             if long_off or holes > _TOLERABLE_HOLES:
                 off_leads |= long_off << lead
@@ -85,3 +88,14 @@ class Survey:
         self.lost = readings[0][LOST_SHARE] > 0
         self.missing, self.flat = missing and interrupted, flat
         self.off_leads, self.long_off = off_leads, off_leads + 1 == 1 << len(readings)
+
+    def _note_blank_leads(self, readings: list[list[float]]) -> None:
+        """A lead that stays quiet while another shows beats is off, and no witness of asystole."""
+        quiet = [reading[HEIGHT] < reading[QUIET_HEIGHT] for reading in readings]
+        beating = any(quiet) and any(
+            not still and max(reading[NOISE], reading[STANDSTILL], reading[DEAD_S]) < 0.2
+            for still, reading in zip(quiet, readings, strict=True)
+        )
+        self._blank_s = [
+            (seconds + beating) * still for seconds, still in zip(self._blank_s, quiet, strict=True)
+        ]

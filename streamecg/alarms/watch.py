@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streamecg.alarms.arrest import Fibrillation, Silence
 from streamecg.alarms.atrial import Atria
-from streamecg.alarms.board import Board, Findings
+from streamecg.alarms.board import Board, Finding, Findings
 from streamecg.alarms.equipment import Equipment
 from streamecg.alarms.limits import AlarmLimits
 from streamecg.alarms.rates import Rates
@@ -115,8 +115,7 @@ class Watch:
             self._equipment.know()
         else:
             self._equipment.find(survey, now_s - self._silence.beat_s, findings)
-            if bpm is None:
-                self._board.hold(now_s, lead_off_too=survey.off)
+            self._board.hold(now_s, lead_off_too=survey.off)
         rate, quality = bpm and round(bpm, 1), round(survey.quality, 2)
         events.append(Vitals(*timeline.stamp_now(), rate, intervals, trends.st_mv, quality))
         if len(survey.lead_quality) > 1:
@@ -183,13 +182,15 @@ class Watch:
             return None
         if "asystole" in findings and silence.length_s >= limits.asystole_s:
             return 0.0
+        if "asystole" in active and rates.intervals_s and rates.intervals_s[0] >= limits.asystole_s:
+            findings.setdefault("asystole", Finding("Asystole"))  # one beat is not yet a rhythm
         age_s = now_s - self._interval_ended_s
         unreadable = survey.quality < 0.5 and self._confidence < _SURE_BEAT and not survey.off
         if unreadable or age_s > _FORGET_RATE_S:
             rates.intervals_s.clear()
         bpm = None if survey.off or age_s > limits.asystole_s + 1 else rates.heart_rate_bpm()
         self._ectopy.find(now_s, bpm, survey, limits, active, findings)
-        if bpm is not None:
+        if bpm is not None and survey.quality > READABLE:
             rates.find(bpm, limits, active, findings)
             self._atria.find(now_s, findings)
         return bpm

@@ -180,5 +180,5 @@ def _read_leads(
             if not calibrated:
                 wanted = _QUIET_SHARE * reading[HEIGHT]
                 reading[QUIET_HEIGHT] = _follow(reading[QUIET_HEIGHT], wanted)
-        loud = hum > max(reading[QUIET_HEIGHT], _HUM_SHARE * reading[HEIGHT])
+        loud = hum > max(reading[QUIET_HEIGHT] / 3, _HUM_SHARE * reading[HEIGHT])
         reading[HUM_RISE] = hum / (reading[_USUAL_HUM] + 1e-12) if loud else 0.0

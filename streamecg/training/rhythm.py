@@ -31,7 +31,7 @@ STEPS = 5000
 _NO_FOLD = -1
 _SYNTHETIC_SHARE = 0.06
 _RECIPE: tuple[tuple[float, Callable[[Stage], Scene]], ...] = (
-    (26, Stage.host),
+    (23, Stage.host),
     (17, lambda stage: stage.cut("false alarm")),
     (10, lambda stage: stage.cut("fibrillation", speeds=(0.9, 1.5))),
     (2, Stage.fibrillation),
@@ -40,6 +40,7 @@ _RECIPE: tuple[tuple[float, Callable[[Stage], Scene]], ...] = (
     (5, lambda stage: stage.onset("tachycardia")),
     (10, lambda stage: stage.cut("run")),
     (13, Stage.run),
+    (6, Stage.surge),
     (8, Stage.standstill),
     (2, Stage.pulses),
 )
@@ -105,7 +106,7 @@ def _record(scene: Scene, stage: Stage, random: np.random.Generator) -> tuple[Si
     if choice < (0.2 if np.isnan(marks[NOISY]).any() else 0.6):
         noise += stage.artefact() * size * np.exp(random.normal(np.log(0.12), 1.1))
     elif choice > 0.95 and not marks[[VENTRICULAR, STILL]].any():
-        noise += stage.tremor() * size * random.uniform(0.1, 0.9)
+        noise += stage.tremor() * size * random.uniform(0.1, 1.6)
     ratios = in_band(noise).reshape(2, -1).std(axis=1) / size
     signal = signal + noise
     if random.random() < 0.25:  # a wearable's high-pass

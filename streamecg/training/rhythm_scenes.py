@@ -108,6 +108,23 @@ class Stage:
         marks[FIBRILLATING] = UNKNOWN if interval < 75 else 0
         return self._splice(signal, marks, max(0, start), min(WINDOW, int(at) + 20))
 
+    def surge(self) -> Scene:
+        """A rhythm whose own beats suddenly come fast, which is not a ventricular run."""
+        random = self._random
+        signal, marks = self.host() if random.random() < 0.8 else self.pulses()
+        peak = 30 + int(np.abs(in_band(signal))[30:400].argmax())
+        interval = RATE_HZ * 60 / random.uniform(125, 260)
+        shape = _levelled(signal[peak - 30 : peak + 100])
+        # Only the T wave moves closer: the QRS keeps its width.
+        span = np.arange(-30.0, 100.0)
+        span[span > 18] = 18 + (span[span > 18] - 18) * min(1.0, interval / 170)
+        start = int(random.integers(peak + 60, 750))
+        stop = min(WINDOW, start + int(random.integers(400, 1200)))
+        times = start + 20 + np.cumsum([0, *random.normal(interval, random.uniform(0, 8), 16)])
+        fast = sum(np.interp(_SAMPLES - at, span, shape, 0, 0) for at in times)
+        share = _fade(start, stop)
+        return share * fast + (1 - share) * (signal - np.median(signal)), marks
+
     def fibrillation(self) -> Scene:
         """Narrow-band waves, since the recorded fibrillation comes from only a few patients."""
         random = self._random
@@ -129,7 +146,7 @@ class Stage:
         choice = random.random()
         if wave is not None and choice < 0.5:
             shape = _levelled(self._one_lead(wave.signal))
-            shape *= random.uniform(0.05, 0.25) / (np.ptp(shape) + 1e-6)
+            shape *= random.uniform(0.05, 0.3) / (np.ptp(shape) + 1e-6)
             for at in times:
                 signal += np.interp(_SAMPLES - at, np.arange(len(shape)), shape, 0, 0)
         elif choice < 0.6:
@@ -220,13 +237,17 @@ class Stage:
 
     def _splice(self, signal: Floats, marks: Singles, start: int, stop: int) -> Scene:
         host, host_marks = self.host()
-        share = np.clip(np.minimum(_SAMPLES - start, stop - _SAMPLES) / 12 + 0.5, 0, 1)
+        share = _fade(start, stop)
         gain = np.exp(self._random.uniform(-0.9, 0.8)) * height(host)
         gain /= np.ptp(in_band(signal)[start:stop]) + 1e-6
         mixed = share * gain * (signal - np.median(signal)) + (1 - share) * (host - np.median(host))
         mixed_marks = np.where(share > 0.5, marks, host_marks)
         mixed_marks[NOISY] = np.maximum(marks[NOISY], host_marks[NOISY])
         return mixed, mixed_marks
+
+
+def _fade(start: int, stop: int) -> Floats:
+    return np.asarray(np.clip(np.minimum(_SAMPLES - start, stop - _SAMPLES) / 12 + 0.5, 0, 1))
 
 
 def _levelled(shape: Floats) -> Floats:

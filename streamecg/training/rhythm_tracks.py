@@ -12,7 +12,7 @@ import wfdb
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import uniform_filter1d
 
-from streamecg.arrays import Integers, Singles
+from streamecg.arrays import Floats, Integers, Singles
 from streamecg.compute.ring import RATE_HZ
 from streamecg.training.corpus import Corpus, read_conditioned
 
@@ -71,9 +71,9 @@ def read_shelves(corpus: Corpus) -> dict[int, Shelf]:
     return dict(shelves)
 
 
-def in_band(signal: Singles) -> Singles:
+def in_band(signal: Singles | Floats) -> Floats:
     """About 2 to 30 Hz, where artefact can pass for beats."""
-    band: Singles = uniform_filter1d(signal, 4) - uniform_filter1d(signal, 75)
+    band: Floats = uniform_filter1d(signal, 4) - uniform_filter1d(signal, 75)
     return band
 
 
