@@ -22,7 +22,7 @@ from simulators.signals import open_signal
 from simulators.straps import STRAPS
 from streamecg import InputError
 
-_LINGER_S = 2.0  # what a host has not read is lost when the port closes
+_LINGER_S = 1.0  # for what is still on its way through the kernel or the bus
 
 app = typer.Typer(help="Stand-ins for hardware.", add_completion=False, no_args_is_help=True)
 

@@ -35,6 +35,10 @@ class Plug(ABC):
     @abstractmethod
     async def _send(self, frames: list[bytes]) -> None: ...
 
+    def _is_drained(self) -> bool:
+        """Whether the host has read all that was sent."""
+        return True
+
     async def run(self) -> None:
         """Play until cancelled; `finished` is set when the signal ends."""
         loop = asyncio.get_running_loop()
@@ -54,6 +58,6 @@ class Plug(ABC):
                 await self._send(self.player.advance(self.signal_s))
             else:
                 self.player.skip_to(self.signal_s)
-            if self.player.finished:
+            if self.player.finished and self._is_drained():
                 self.finished.set()
             await asyncio.sleep(_TICK_S if self.signal_s == due_s else 0)

@@ -91,6 +91,15 @@ class Port(Plug):
                 os.write(self._master, said)
         return self._booted
 
+    def _is_drained(self) -> bool:
+        if self._master is None or self._opened_s is None:
+            return True
+        slave = os.open(self.path, os.O_RDONLY | os.O_NOCTTY | os.O_NONBLOCK)
+        try:
+            return not any(fcntl.ioctl(slave, termios.FIONREAD, bytes(4)))
+        finally:
+            os.close(slave)
+
     async def _send(self, frames: list[bytes]) -> None:
         """Wait for a slow reader, so that playing fast loses nothing."""
         data = b"".join(frames)

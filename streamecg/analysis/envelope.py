@@ -42,4 +42,4 @@ def follow_envelope(lead: Record, signal: Singles, written: int) -> float:
 @kernel
 def worth_screening(peak: float, lead: Record, since_beat: int) -> bool:
     """Ripples are passed over to save time, unless the beats have stopped or shrunk."""
-    return peak > (_SMALLEST_SHARE * lead.height if since_beat < 2 * RATE_HZ else 1e-9)  # type: ignore[no-any-return]
+    return peak > (_SMALLEST_SHARE * lead.height if since_beat < 2 * RATE_HZ else 1e-9)

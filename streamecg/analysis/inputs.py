@@ -50,7 +50,7 @@ def _converted(samples: ArrayLike) -> Floats:
         if np.iscomplexobj(samples):
             raise TypeError("they are complex")
         if isinstance(samples, np.ma.MaskedArray):
-            samples = samples.astype(float).filled(np.nan)
+            samples = np.ma.filled(samples.astype(float), np.nan)
         return np.array(samples, np.float64, order="C")
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"samples must be real numbers: {error}") from None

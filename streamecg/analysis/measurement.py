@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from streamecg.analysis.conditioning import to_input
@@ -173,7 +175,7 @@ def beat_event(
     reading: Floats, timeline: Timeline, leads: tuple[str, ...]
 ) -> tuple[Beat, float, float, float]:
     """Return the event, and the probabilities of a P wave, of a real beat and of class V."""
-    numbers = [value if value == value else None for value in reading.tolist()]
+    numbers: list[Any] = [value if value == value else None for value in reading.tolist()]
     sample, lead, p_state, t_state, label, quality, has_p, real, ventricular = numbers[_REST:]
     beat = Beat(
         *timeline.stamp(sample),

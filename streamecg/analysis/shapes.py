@@ -242,7 +242,7 @@ def learn_shape(shape: Record, window: Singles, shift: int, trust: float, scratc
         squares = np.float32(0.0)
         for i in range(WINDOW_SAMPLES):
             squares += (aligned[i] - shape.average[i]) ** 2
-        residual = max(squares / WINDOW_SAMPLES, 2e-4)
+        residual = max(float(squares) / WINDOW_SAMPLES, 2e-4)
         usual = shape.residual or residual
         trust *= min(1.0, 4 * usual / residual)
         # The usual residual rises slowly, so a burst of noise stays an outlier while it lasts.

@@ -61,7 +61,7 @@ def _furthest(fit: Record, point: int, limit: int, step: int) -> int:
     for i in range(at, limit, step):
         if logits[i] > bar:
             furthest = i
-    return min(furthest + _OUTER, limit) if step > 0 else max(furthest - _OUTER, limit)  # type: ignore[no-any-return]
+    return min(furthest + _OUTER, limit) if step > 0 else max(furthest - _OUTER, limit)
 
 
 @kernel

@@ -31,7 +31,8 @@ _REPLY_TIMEOUT_S = 5.0
 _GOODBYE_TIMEOUT_S = 1.0
 _PROVEN_AFTER_S = 10.0
 _MOST_REASONS = 16
-_READ_BYTES = 128 * 1024  # at one turn of the event loop
+_READ_BYTES = 64 * 1024
+_READ_S = 0.003  # at one turn of the event loop
 _PACKET_IDS = range(1024, 65536)  # paho numbers its subscriptions from 1
 
 log = logging.getLogger(__name__)
@@ -127,13 +128,14 @@ class Connection(aiomqtt.Client):
 
     def _read_for_paho(self, count: int) -> bytes:
         others = self._splitter.others
-        if not others:
+        stop_s = self._loop.time() + _READ_S
+        while not others:  # TLS gives only one record at a call, often of one message
             if not (data := self._read_socket(_READ_BYTES)):
                 return b""
             self._splitter.feed(data)
             while self._splitter.unacknowledged:  # some brokers raise the QoS unasked
                 self._paho._send_puback(self._splitter.unacknowledged.pop(0))
-            if not others:
+            if not others and self._loop.time() > stop_s:
                 raise BlockingIOError
         data = bytes(others[:count])
         del others[:count]

@@ -123,7 +123,7 @@ class KnotEncoder:
         usable = np.abs(block) < _LARGEST
         tolerance = self._tolerance(block, usable)
         leads = [
-            (name, [self._run(block[:, k], *span, tolerance) for span in _spans(usable[:, k])])
+            (name, [self._run(block[:, k], a, b, tolerance) for a, b in _spans(usable[:, k])])
             for k, name in enumerate(self._leads)
         ]
         head = (VERSION, self._stream, self._index, self._filled, self._fs, self._unit)
@@ -142,7 +142,7 @@ class KnotEncoder:
 
     def _run(self, lead: Floats, start: int, stop: int, tolerance: float) -> _Run:
         signal, finder = lead[start:stop], KnotFinder(self._fs, tolerance)
-        found = [finder.push(signal), finder.flush(), [0, len(signal) - 1]]
+        found = [finder.push(signal), finder.flush(), np.array([0, len(signal) - 1])]
         knots, steps = _within_bound(signal, np.unique(np.concatenate(found)), tolerance)
         return _Run(np.diff(knots + start, prepend=0).tolist(), np.diff(steps, prepend=0).tolist())
 

@@ -229,4 +229,4 @@ class Patient:
                 signal += size * wave(times_s)
         if np.any(size := setting("mains_mv")):
             signal += size * np.sin(math.tau * setting("mains_hz") * times_s + k)
-        return np.where(setting("lead_off"), setting("lead_off_mv"), signal)
+        return np.asarray(np.where(setting("lead_off"), setting("lead_off_mv"), signal))

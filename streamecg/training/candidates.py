@@ -100,7 +100,7 @@ def _recorded(random: Generator, strip: Strip) -> tuple[Floats, Annotations] | N
 
 
 def _step(random: Generator, length: int) -> Floats:
-    return np.clip((np.arange(length) - random.integers(length)) / random.uniform(10, 300), 0, 1)  # type: ignore[no-any-return]
+    return np.clip((np.arange(length) - random.integers(length)) / random.uniform(10, 300), 0, 1)
 
 
 def _scenes(random: Generator, corpus: Corpus) -> Iterator[tuple[Floats, Annotations, int]]:

@@ -30,6 +30,7 @@ class Parts:
     normal: Floats
     ventricular: Floats | None
     label: int = NORMAL
+    from_generator: bool = False
 
 
 def _levelled(piece: Floats) -> Floats:
@@ -75,7 +76,8 @@ def plain_parts(random: Generator) -> Parts:
         normal = np.maximum(0, 1 - np.abs(t_ms) / (width_ms / 2))
         phase = np.clip((t_ms - random.uniform(170, 280)) / t_width_ms, -0.5, 0.5)
         normal += np.cos(np.pi * phase) * random.uniform(0, 1.5) * (random.random() < 0.55)
-        return Parts(p_wave * (random.random() < 0.3), normal, None, UNLABELLED)
+        label = NORMAL if width_ms < 110 else UNLABELLED
+        return Parts(p_wave * (random.random() < 0.3), normal, None, label, from_generator=True)
     width_ms = random.uniform(7, 13)
     normal = random.uniform(0.1, 1) * bump(0, width_ms) - random.random() ** 2 * bump(
         2.4 * width_ms, width_ms
@@ -93,26 +95,25 @@ def plain_parts(random: Generator) -> Parts:
 def _rhythm(random: Generator, parts: Parts, length: int) -> list[tuple[float, int, float]]:
     """Return (position, class, RR that sets the T wave); class -2 is a P wave alone."""
     events, at = [], random.uniform(20, 250)
-    usual_rr = log_uniform(random, 48 if parts.label == UNLABELLED else 105, 480)
+    usual_rr = log_uniform(random, 48 if parts.from_generator else 105, 480)
     kind = "usual" if random.random() < 0.85 else "any"
     while at < length:
         if kind == "any":
             kind = random.choice(["usual", "fast", "ventricular", "ventricular", "block", "still"])
-        rr, label, count = usual_rr, parts.label, random.integers(3, 14)
+        rr, label, count = usual_rr, parts.label, int(random.integers(3, 14))
         if kind == "fast":
-            rr, count = log_uniform(random, 50, 125), random.integers(6, 50)
+            rr, count = log_uniform(random, 50, 125), int(random.integers(6, 50))
         elif kind == "ventricular" and parts.ventricular is not None:
             rr, label = log_uniform(random, 56, 170), VENTRICULAR
-            count = random.integers(1, 3) if random.random() < 0.4 else random.integers(4, 45)
+            count = int(random.integers(1, 3) if random.random() < 0.4 else random.integers(4, 45))
         elif kind == "block":
             label, rr = -2, min(rr, 250)
         elif kind == "still":
             at, count = at + random.uniform(500, 3000), 0
         for i in range(count):
-            hurried = kind == "fast" and label == NORMAL
-            events.append(
-                (at, (SUPRAVENTRICULAR if i < 2 else UNLABELLED) if hurried else label, rr)
-            )
+            # Unless fast runs of the usual shape are labelled too, speed alone comes to mean V.
+            hurried = kind == "fast" and label == NORMAL and i < 6 and rr < 0.8 * usual_rr
+            events.append((at, SUPRAVENTRICULAR if hurried else label, rr))
             at += rr * (1 + random.normal(0, 0.02))
         kind = "any" if kind == "usual" else "usual"
     # A run starts early, and the usual rhythm comes back late.
@@ -128,13 +129,17 @@ def _rhythm(random: Generator, parts: Parts, length: int) -> list[tuple[float, i
 def compose(random: Generator, parts: Parts, length: int) -> tuple[Floats, Annotations]:
     margin = 200
     signal, beats = np.zeros(length + 2 * margin), []
-    t_gain = log_uniform(random, 1, 4) if random.random() < 0.3 and parts.label == NORMAL else 1
+    t_gain = log_uniform(random, 1, 4) if random.random() < 0.3 and not parts.from_generator else 1
     normal = parts.normal.copy()
     t_wave = _levelled(np.convolve(normal, np.ones(7) / 7, "same")[_T_START:])
     t_gain = min(t_gain, max(1, 1.5 * np.ptp(normal[:_T_START]) / (np.ptp(t_wave) + 1e-9)))
     normal[_T_START:] += (t_gain - 1) * t_wave
     p_wave = parts.p_wave
-    if random.random() < 0.25 and parts.label == NORMAL and np.ptp(p_wave) > 0.05 * np.ptp(normal):
+    if (
+        random.random() < 0.25
+        and not parts.from_generator
+        and np.ptp(p_wave) > 0.05 * np.ptp(normal)
+    ):
         p_wave = np.convolve(p_wave, np.ones(3) / 3, "same")
         p_wave *= random.uniform(0.3, 0.9) * np.ptp(normal[:_T_START]) / np.ptp(p_wave)
     spikes = np.ptp(normal) * log_uniform(random, 0.2, 6) * (random.random() < 0.25)

@@ -34,8 +34,8 @@ def recorded_noise(
     for name, share in shares.items():
         span = int(length * log_uniform(random, 0.6, 1.9)) + 4
         start = random.integers(len(noises[name]) - span)
-        piece = noises[name][start : start + span][:: random.choice((-1, 1))]
-        piece = np.interp(np.linspace(0, span - 1, length), np.arange(span), piece)
+        source = noises[name][start : start + span][:: random.choice((-1, 1))]
+        piece = np.interp(np.linspace(0, span - 1, length), np.arange(span), source)
         total += (piece - piece.mean()) * (random.choice((-1, 1)) * share / (piece.std() + 1e-6))
     return total / float(np.linalg.norm(list(shares.values())))
 

@@ -179,7 +179,7 @@ class Stage:
         if choice < 0.4:
             source = self._noises[random.integers(len(self._noises))]
             positions = random.uniform(0.7, 1.6) * _SAMPLES
-            start = random.integers(len(source) - 2 * WINDOW)
+            start = int(random.integers(len(source) - 2 * WINDOW))
             noise = np.interp(positions, np.arange(2 * WINDOW), source[start : start + 2 * WINDOW])
         elif choice < 0.62 and self._shelf.tracks["artefact"]:
             noise = self.cut("artefact")[0]

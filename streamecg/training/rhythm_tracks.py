@@ -124,7 +124,8 @@ def _around(track: Track, beats: Integers, before: int, after: int) -> list[Trac
 
 def _read_arrest(path: Path, shelf: Shelf) -> None:
     signal, fs = read_conditioned(path)
-    track, found = Track.plain(signal), defaultdict(list)
+    track = Track.plain(signal)
+    found: defaultdict[str, list[Track]] = defaultdict(list)
     for rhythm, start, stop in _episodes(wfdb.rdann(str(path), "atr"), fs, signal.shape[1]):
         marks, kind = track.marks[:, start:stop], "holter"
         if rhythm in ("VF", "VFIB", "VFL"):

@@ -18,6 +18,7 @@ LETHAL = [
     ({"rhythm": "ventricular_tachycardia", "vt_rate_bpm": 120}, "ventricular_tachycardia"),
     ({"heart_rate_bpm": 32}, "extreme_bradycardia"),
     ({"heart_rate_bpm": 170}, "extreme_tachycardia"),
+    ({"heart_rate_bpm": 220}, "extreme_tachycardia"),
 ]
 
 
@@ -42,9 +43,19 @@ def test_a_lethal_condition_present_from_the_first_sample_alarms(change, kind):
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"heart_rate_bpm": 55}, {"heart_rate_bpm": 110}, {"gain": -1}, {"gain": 0.3}]
-    + [{"t_mv": 1.3}, {"qrs_ms": 150, "heart_rate_bpm": 110}, {"wander_mv": 0.3}]
-    + [{"variability": 0.1, "heart_rate_bpm": 75}, {"pac_every": 3}, {"p_mv": 0}],
+    [
+        {},
+        {"heart_rate_bpm": 55},
+        {"heart_rate_bpm": 110},
+        {"gain": -1},
+        {"gain": 0.3},
+        {"t_mv": 1.3},
+        {"qrs_ms": 150, "heart_rate_bpm": 110},
+        {"wander_mv": 0.3},
+        {"variability": 0.1, "heart_rate_bpm": 75},
+        {"pac_every": 3},
+        {"p_mv": 0},
+    ],
     ids=str,
 )
 def test_a_patient_within_limits_raises_nothing(settings):
@@ -91,6 +102,12 @@ def test_one_long_interval_is_a_pause_and_no_bradycardia(pause_s, kinds, at_s):
     log = watch(ecg(45, Change(at_s, pause_s=pause_s)))
     assert log.kinds == kinds
     assert not log.active_at(45)
+
+
+def test_lone_escape_beats_do_not_end_an_asystole():
+    log = watch(ecg(70, Change(20, heart_rate_bpm=12)))
+    assert log.only("asystole").t < 30
+    assert "asystole" in log.active_at(70)
 
 
 def test_frequent_pvcs_are_counted_over_a_minute():

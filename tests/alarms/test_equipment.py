@@ -105,6 +105,16 @@ def test_an_arrest_is_found_in_the_one_good_lead(rhythm, fault):
     assert watch(ecg(40, *script, leads=("II", "V5"))).active_at(30) == {rhythm}
 
 
+@pytest.mark.parametrize(
+    ("fault", "kind"), [({"artefact_mv": 4}, "noisy_signal"), ({"lead_off": True}, "lead_off")]
+)
+def test_a_lead_that_shows_nothing_is_no_witness_of_asystole(fault, kind):
+    script = Change(0, leads=["II"], gain=0), Change(20, leads=["V5"], **fault)
+    log = watch(ecg(50, *script, leads=("II", "V5")))
+    assert log.kinds == {kind}
+    assert {beat.lead for beat in log.beats if 10 < beat.t < 20} == {"lead1"}
+
+
 def test_the_loss_of_one_lead_is_reported():
     log = watch(ecg(40, Change(10, leads=["V5"], lead_off=True, for_s=10), leads=("II", "V5")))
     news = [(e.state, e.detail.split()[0]) for e in log.events if e.type == "status"]

@@ -46,7 +46,7 @@ class Fit:
     bounds: Floats
 
     def baseline(self) -> Floats:
-        return np.interp(TIMES, self.nodes, self.levels)
+        return np.asarray(np.interp(TIMES, self.nodes, self.levels))
 
     def curve(self) -> Floats:
         total: Floats = curves(self.gaussians, TIMES).sum(axis=0)

@@ -138,4 +138,4 @@ def _average(beats: Floats) -> Floats:
     seen = np.isfinite(slopes).sum(axis=0)
     average = np.concatenate([[0], np.cumsum(np.nansum(slopes, axis=0) / np.maximum(seen, 1))])
     average[np.isnan(beats[-1])] = math.nan
-    return average - _median(average)
+    return np.asarray(average - _median(average))

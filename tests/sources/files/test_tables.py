@@ -235,9 +235,7 @@ def test_a_date_that_reads_both_ways_is_not_guessed(tmp_path):
     assert read(write_text(tmp_path, lines)).recording.start_time is None
 
 
-@settings(
-    max_examples=80, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
-)
+@settings(max_examples=80, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 @given(
     st.sampled_from(sorted(LAYOUTS)),
     st.lists(st.tuples(st.integers(0, 900), st.text('0123456789.,;:"-e!#[]\t\n x', max_size=6))),
