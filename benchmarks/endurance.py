@@ -17,7 +17,7 @@ import psutil
 
 from streamecg import Monitor
 from streamecg.sinks.jsonl import JsonlSink
-from streamecg.sources.base import Gap, Opened, Samples, Source, StreamFormat
+from streamecg.streams.source import Gap, Opened, Samples, Source, StreamFormat
 from streamecg.synthetic import Change, Patient
 
 FS = 250

@@ -1,7 +1,8 @@
 """Real-time ECG delineation and alarms. Not a certified medical device.
 
-The names here are the public interface. Each loads its module on first use, so that importing
-the events, or asking a command for help, does not load the compiler.
+The names here and in `streamecg.synthetic` are the public interface; all other modules are
+private. Each name loads its module on first use, so that importing the events, or asking a
+command for help, does not load the compiler.
 """
 
 from __future__ import annotations
@@ -9,59 +10,93 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING
 
-from streamecg.errors import InputError, StreamEcgError
-from streamecg.events import Alarm, Beat, Event, Qrs, Status, Vitals
-
-if TYPE_CHECKING:
-    from streamecg.alarms.limits import AlarmLimits
-    from streamecg.analysis.analyzer import Analyzer
-    from streamecg.analysis.profile import Profile
-    from streamecg.mqtt.settings import MqttSettings
-    from streamecg.pipeline.monitor import Monitor
-    from streamecg.report import beat_columns, plot_beats
-    from streamecg.settings import Settings
-    from streamecg.sinks.mqtt import MqttSink
-    from streamecg.sources import open_source
-    from streamecg.sources.files import open_recording
-
 _HOMES = {
+    "Alarm": "events",
     "AlarmLimits": "alarms.limits",
     "Analyzer": "analysis.analyzer",
+    "AnnotationSink": "sinks.annotations",
+    "Beat": "events",
+    "CsvSink": "sinks.csv",
+    "Event": "events",
+    "Gap": "streams.source",
+    "Hook": "settings",
+    "InputError": "errors",
+    "JsonlSink": "sinks.jsonl",
+    "KnotEncoder": "splines.codec",
+    "MetricsSink": "pipeline.metrics",
     "Monitor": "pipeline.monitor",
     "MqttSettings": "mqtt.settings",
-    "MqttSink": "sinks.mqtt",
+    "MqttSink": "mqtt.sink",
+    "Opened": "streams.source",
     "Profile": "analysis.profile",
+    "Qrs": "events",
+    "Samples": "streams.source",
     "Settings": "settings",
+    "Sink": "streams.sink",
+    "Source": "streams.source",
+    "Status": "events",
+    "StreamEcgError": "errors",
+    "StreamFormat": "streams.source",
+    "Vitals": "events",
+    "WebSink": "web",
     "beat_columns": "report",
+    "decode_knots": "splines.codec",
+    "denoise": "modelling",
+    "fit_gaussians": "modelling",
+    "fit_likeness": "modelling",
+    "fit_spline": "splines.framework",
     "open_recording": "sources.files",
     "open_source": "sources",
     "plot_beats": "report",
 }
-__all__ = [
-    "Alarm",
-    "AlarmLimits",
-    "Analyzer",
-    "Beat",
-    "Event",
-    "InputError",
-    "Monitor",
-    "MqttSettings",
-    "MqttSink",
-    "Profile",
-    "Qrs",
-    "Settings",
-    "Status",
-    "StreamEcgError",
-    "Vitals",
-    "beat_columns",
-    "open_recording",
-    "open_source",
-    "plot_beats",
-]
 
+if TYPE_CHECKING:
+    from streamecg.alarms.limits import AlarmLimits as AlarmLimits
+    from streamecg.analysis.analyzer import Analyzer as Analyzer
+    from streamecg.analysis.profile import Profile as Profile
+    from streamecg.errors import InputError as InputError
+    from streamecg.errors import StreamEcgError as StreamEcgError
+    from streamecg.events import Alarm as Alarm
+    from streamecg.events import Beat as Beat
+    from streamecg.events import Event as Event
+    from streamecg.events import Qrs as Qrs
+    from streamecg.events import Status as Status
+    from streamecg.events import Vitals as Vitals
+    from streamecg.modelling import denoise as denoise
+    from streamecg.modelling import fit_gaussians as fit_gaussians
+    from streamecg.modelling import fit_likeness as fit_likeness
+    from streamecg.mqtt.settings import MqttSettings as MqttSettings
+    from streamecg.mqtt.sink import MqttSink as MqttSink
+    from streamecg.pipeline.metrics import MetricsSink as MetricsSink
+    from streamecg.pipeline.monitor import Monitor as Monitor
+    from streamecg.report import beat_columns as beat_columns
+    from streamecg.report import plot_beats as plot_beats
+    from streamecg.settings import Hook as Hook
+    from streamecg.settings import Settings as Settings
+    from streamecg.sinks.annotations import AnnotationSink as AnnotationSink
+    from streamecg.sinks.csv import CsvSink as CsvSink
+    from streamecg.sinks.jsonl import JsonlSink as JsonlSink
+    from streamecg.sources import open_source as open_source
+    from streamecg.sources.files import open_recording as open_recording
+    from streamecg.splines.codec import KnotEncoder as KnotEncoder
+    from streamecg.splines.codec import decode_knots as decode_knots
+    from streamecg.splines.framework import fit_spline as fit_spline
+    from streamecg.streams.sink import Sink as Sink
+    from streamecg.streams.source import Gap as Gap
+    from streamecg.streams.source import Opened as Opened
+    from streamecg.streams.source import Samples as Samples
+    from streamecg.streams.source import Source as Source
+    from streamecg.streams.source import StreamFormat as StreamFormat
+    from streamecg.web import WebSink as WebSink
+else:
+    __all__ = sorted(_HOMES)
 
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    return value
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = importlib.import_module(f"{__name__}.{_HOMES[name]}")
+        value = globals()[name] = getattr(module, name)
+        return value
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -9,6 +9,7 @@ import msgspec
 Unit: TypeAlias = Literal["mV", "uV", "V", "counts"]
 Label: TypeAlias = Literal["N", "S", "V", "F", "Q"]
 WaveState: TypeAlias = Literal["found", "absent", "unreadable", "unfinished"]
+DelineatorName: TypeAlias = Literal["ccm", "gaussian", "kalman"]
 Priority: TypeAlias = Literal["high", "medium", "low"]
 AlarmState: TypeAlias = Literal["raised", "cleared", "acknowledged"]
 AlarmKind: TypeAlias = Literal[

@@ -7,18 +7,17 @@ import tomllib
 from collections.abc import Collection, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, TypeAlias, TypeVar, get_args
+from typing import Any, TypeVar, get_args
 from urllib.parse import urlsplit
 
 import msgspec
 
 from streamecg.alarms.limits import AlarmLimits
 from streamecg.errors import InputError
-from streamecg.events import AlarmKind, AlarmState, Priority
+from streamecg.events import AlarmKind, AlarmState, DelineatorName, Priority
 from streamecg.mqtt.settings import MqttSettings
 from streamecg.names import check_subject
 
-DelineatorChoice: TypeAlias = Literal["ccm", "gaussian", "kalman"]
 Table = TypeVar("Table", bound=msgspec.Struct)
 
 _LARGEST_FILE_BYTES = 4 << 20
@@ -76,7 +75,7 @@ class Hook(HookPolicy, frozen=True, kw_only=True):
 class Settings(msgspec.Struct, frozen=True, kw_only=True):
     """A mistake raises `InputError`, which names the key. docs/settings.md explains each."""
 
-    delineator: DelineatorChoice | None = None  # None is "ccm", or what a recording used
+    delineator: DelineatorName | None = None  # None is "ccm", or what a recording used
     model: str | None = None
     adapt: bool = True
     no_data_after_s: float = 3.0
@@ -91,7 +90,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         if self.delineator is not None:
-            _require_choice("delineator is", self.delineator, get_args(DelineatorChoice))
+            _require_choice("delineator is", self.delineator, get_args(DelineatorName))
         _require_range("no_data_after_s", self.no_data_after_s, 1, 60)
         _require_range("max_subjects", self.max_subjects, 1, 100_000)
         _require_range("profile_interval_s", self.profile_interval_s, 1, 86_400)
@@ -164,7 +163,7 @@ def _convert(value: object, kind: type[Table], place: str, folder: Path) -> Tabl
     if isinstance(command, list) and command and "/" in str(command[0]):
         command[0] = str((folder / Path(str(command[0])).expanduser()).absolute())
     if "delineator" in table:
-        _require_choice("delineator is", table["delineator"], get_args(DelineatorChoice))
+        _require_choice("delineator is", table["delineator"], get_args(DelineatorName))
     try:
         return msgspec.convert(table, kind)
     except msgspec.ValidationError as error:

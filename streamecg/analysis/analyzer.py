@@ -17,7 +17,7 @@ from streamecg.alarms.limits import AlarmLimits
 from streamecg.alarms.watch import Watch
 from streamecg.analysis import inputs
 from streamecg.analysis.conditioning import Conditioner
-from streamecg.analysis.delineating import Delineation, DelineatorName
+from streamecg.analysis.delineating import Delineation
 from streamecg.analysis.detection import BEAT_READY, EXHAUSTED, QRS, Detector, advance
 from streamecg.analysis.gaps import GapReports
 from streamecg.analysis.measurement import ISOELECTRIC, READING_LENGTH, beat_event, measure
@@ -28,7 +28,7 @@ from streamecg.arrays import Floats
 from streamecg.compute.ring import RATE_HZ, Ring
 from streamecg.delineation.window import BEAT, Delineator
 from streamecg.errors import InputError
-from streamecg.events import Alarm, AlarmKind, AnyEvent, Qrs, Status, Unit
+from streamecg.events import Alarm, AlarmKind, AnyEvent, DelineatorName, Qrs, Status, Unit
 from streamecg.timeline import Timeline
 
 _SMALLEST_QRS_MV = 0.168  # monitors must not count 0.15 mV, and noise adds to that

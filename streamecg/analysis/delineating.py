@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Literal, TypeAlias
-
 import numpy as np
 
 from streamecg.analysis.history import LABELS, forget_average
@@ -26,9 +24,7 @@ from streamecg.delineation.window import (
     Delineator,
 )
 from streamecg.errors import InputError
-from streamecg.events import Points
-
-DelineatorName: TypeAlias = Literal["ccm", "gaussian", "kalman"]
+from streamecg.events import DelineatorName, Points
 
 
 def _other_delineator(choice: DelineatorName | Delineator) -> Delineator | None:

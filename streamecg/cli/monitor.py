@@ -39,7 +39,7 @@ def monitor(
 
 
 def _not_a_url(text: str) -> str:
-    from streamecg.sources.urls import redact
+    from streamecg.streams.urls import redact
 
     if re.match(r"/dev/|COM\d", text):
         return f"{text} is not a URL. Give 'serial://{text}?protocol=text&fs=250', or the like."

@@ -31,7 +31,7 @@ def replay(
     """Play recordings as streams, side by side."""
     from streamecg.cli.session import run_session
     from streamecg.sources import open_source, scheme_of
-    from streamecg.sources.base import Source
+    from streamecg.streams.source import Source
 
     settings, pace = shared.settings(), parse_speed(speed)
     if shared.subject is not None and len(files) > 1:

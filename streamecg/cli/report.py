@@ -17,7 +17,7 @@ from streamecg.names import printable
 if TYPE_CHECKING:
     from streamecg.report.digest import Digest
     from streamecg.settings import Settings
-    from streamecg.sources.base import Source
+    from streamecg.streams.source import Source
 
 
 def report(

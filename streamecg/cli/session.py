@@ -20,10 +20,10 @@ from streamecg.cli.screen import QuietConsole, logging_to, reading_keys
 from streamecg.errors import InputError
 from streamecg.pipeline.monitor import Monitor
 from streamecg.settings import Settings
-from streamecg.sinks.base import Sink
 from streamecg.sinks.jsonl import JsonlSink
 from streamecg.sinks.terminal import TerminalSink
-from streamecg.sources.base import Source
+from streamecg.streams.sink import Sink
+from streamecg.streams.source import Source
 
 _SLOW_START_S = 4.0
 _SIGNALS = [
@@ -122,7 +122,7 @@ class _Session:
             yield (metrics := MetricsSink(*parse_listener("--metrics", shared.metrics)))
             self._addresses.append(lambda: f"Metrics are at {metrics.url}/metrics")
         if shared.mqtt is not None:
-            from streamecg.sinks.mqtt import MqttSink
+            from streamecg.mqtt.sink import MqttSink
 
             yield MqttSink(shared.mqtt, self._settings.mqtt)
         if shared.annotations is not None:

@@ -1,1 +1,1 @@
-"""What the MQTT source and sink are made of: connection, payloads, spool and retained state."""
+"""The MQTT source and sink, and their connection, payloads, spool and retained state."""

@@ -12,7 +12,7 @@ import msgspec
 
 from streamecg.errors import InputError
 from streamecg.mqtt.settings import MqttSettings
-from streamecg.sources.urls import parse_options
+from streamecg.streams.urls import parse_options
 
 DEFAULT_PREFIX = "streamecg"
 USERNAME_VARIABLE = "STREAMECG_MQTT_USERNAME"

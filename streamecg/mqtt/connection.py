@@ -24,7 +24,7 @@ import aiomqtt
 from streamecg.errors import InputError
 from streamecg.mqtt.address import PASSWORD_VARIABLE, Address, Credentials
 from streamecg.mqtt.packets import MAX_PAYLOAD_BYTES, OnMessage, Splitter, publish_packet
-from streamecg.sources.backoff import Backoff
+from streamecg.streams.backoff import Backoff
 
 KEEPALIVE_S = 10  # a silent broker is given up after twice this
 _REPLY_TIMEOUT_S = 5.0

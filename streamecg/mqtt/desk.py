@@ -15,7 +15,7 @@ from streamecg.mqtt.profiles import RetainedProfiles
 from streamecg.mqtt.retained import RetainedAlarms
 from streamecg.mqtt.topics import Reply, Topics
 from streamecg.names import printable
-from streamecg.sinks.base import Ward
+from streamecg.streams.sink import Ward
 
 COMMANDS_PER_S, BURST_COMMANDS = 2, 20  # for each subject
 _MOST_ALLOWANCES = 10_000

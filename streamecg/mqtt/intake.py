@@ -19,7 +19,7 @@ from streamecg.mqtt.samples import decode_samples
 from streamecg.mqtt.sequencer import Sequencer
 from streamecg.mqtt.settings import MqttSettings
 from streamecg.names import check_subject, printable, subject_from_level, subject_from_text
-from streamecg.sources.base import Closed, Message, Notice, Opened, Samples
+from streamecg.streams.source import Closed, Message, Notice, Opened, Samples
 
 # For each topic. A burst lets a device catch up after an outage.
 MESSAGES_PER_S, BURST_MESSAGES = 500, 5000

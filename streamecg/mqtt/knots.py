@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from streamecg.mqtt.outbox import Outbox
 from streamecg.mqtt.topics import Topics
-from streamecg.sinks.base import Waveform
 from streamecg.splines.codec import KnotEncoder
+from streamecg.streams.sink import Waveform
 
 
 class KnotsTopic:

@@ -8,7 +8,7 @@ import time
 from streamecg.errors import InputError
 from streamecg.mqtt.outbox import Outbox
 from streamecg.mqtt.topics import Topics
-from streamecg.sinks.base import Ward
+from streamecg.streams.sink import Ward
 
 _MOST_BYTES = 256 << 20
 _SLICE_S = 0.01

@@ -13,7 +13,7 @@ from streamecg.arrays import Floats
 from streamecg.errors import InputError
 from streamecg.events import Unit
 from streamecg.names import check_lead
-from streamecg.sources.base import StreamFormat
+from streamecg.streams.source import StreamFormat
 
 MAX_LEADS = 16
 _Reading: TypeAlias = float | None

@@ -22,8 +22,16 @@ from typing import NamedTuple
 import numpy as np
 
 from streamecg.mqtt.samples import Batch
-from streamecg.sources.base import Gap, Message, Notice, Opened, RateMeasured, Samples, StreamFormat
-from streamecg.sources.devices.rate import RateMeter
+from streamecg.streams.rate import RateMeter
+from streamecg.streams.source import (
+    Gap,
+    Message,
+    Notice,
+    Opened,
+    RateMeasured,
+    Samples,
+    StreamFormat,
+)
 
 HOLD_S = 0.5  # or one and a half messages, up to `_LONGEST_HOLD_S`
 MEMORY_S = 30.0  # of signal, in which a repeat is recognised

@@ -21,11 +21,11 @@ from streamecg.events import AlarmKind, AnyEvent, Qrs
 from streamecg.pipeline.dispatch import Dispatcher
 from streamecg.pipeline.profiles import Profiles
 from streamecg.settings import Settings
-from streamecg.sinks.base import Waveform
 from streamecg.sinks.recorder import Recorder
 from streamecg.sinks.recorder.tape import Tape
-from streamecg.sources import journal
-from streamecg.sources.base import Opened, Setup
+from streamecg.streams import journal
+from streamecg.streams.sink import Waveform
+from streamecg.streams.source import Opened, Setup
 
 _LONGEST_PUSH_S = 2  # so that the strip that a hook gets still shows what led to its alarm
 _STAND_IN_FS = 250

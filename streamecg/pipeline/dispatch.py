@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from streamecg.events import Alarm, AnyEvent, Status
 from streamecg.pipeline.logbook import Logbook
 from streamecg.pipeline.statistics import Statistics
-from streamecg.sinks.base import Sink, Waveform
+from streamecg.streams.sink import Sink, Waveform
 
 
 def sink_name(sink: Sink) -> str:

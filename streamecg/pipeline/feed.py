@@ -12,8 +12,8 @@ from streamecg.errors import InputError
 from streamecg.pipeline.bed import Bed
 from streamecg.pipeline.station import Station
 from streamecg.pipeline.watchdog import Vigil
-from streamecg.sources import journal
-from streamecg.sources.base import (
+from streamecg.streams import journal
+from streamecg.streams.source import (
     Closed,
     Gap,
     Message,

@@ -19,7 +19,7 @@ from streamecg.errors import InputError
 from streamecg.events import AnyEvent, Beat
 from streamecg.pipeline.monitor import Monitor
 from streamecg.pipeline.statistics import Histogram
-from streamecg.sinks.base import Sink, Ward
+from streamecg.streams.sink import Sink, Ward
 
 _EVENT_TYPES = ("qrs", "beat", "vitals", "alarm", "status")
 

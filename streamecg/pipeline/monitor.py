@@ -26,11 +26,11 @@ from streamecg.pipeline.station import Station
 from streamecg.pipeline.statistics import Health
 from streamecg.pipeline.watchdog import Lag
 from streamecg.settings import HookPolicy, Settings
-from streamecg.sinks.base import Sink
 from streamecg.sinks.hook_targets import Function, target_of
 from streamecg.sinks.hooks import Hooks
 from streamecg.sinks.recorder import Recorder
-from streamecg.sources.base import Source
+from streamecg.streams.sink import Sink
+from streamecg.streams.source import Source
 from streamecg.threads import in_thread
 
 Hooked = TypeVar("Hooked", bound=Callable[..., object])

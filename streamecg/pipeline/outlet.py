@@ -9,8 +9,8 @@ from collections import Counter, deque
 from collections.abc import AsyncIterator
 
 from streamecg.events import AnyEvent
-from streamecg.sinks.base import Sink, Ward
 from streamecg.sinks.shedding import RECOVERED_BELOW, has_room
+from streamecg.streams.sink import Sink, Ward
 
 MAX_WAITING_EVENTS = 50_000
 READER_AWAITED_S = 5.0

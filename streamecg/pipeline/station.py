@@ -21,8 +21,8 @@ from streamecg.pipeline.logbook import Logbook, log
 from streamecg.pipeline.profiles import Profiles, StateFolder
 from streamecg.pipeline.statistics import Statistics
 from streamecg.settings import Settings
-from streamecg.sinks.base import Sink
 from streamecg.sinks.recorder import Recorder
+from streamecg.streams.sink import Sink
 
 _REPORT_DROPS_EVERY_S = 30.0
 _MOST_FAILURES_KEPT = 100

@@ -14,7 +14,7 @@ from streamecg.report.shapes import AFTER_S, OFFSETS_S, Shape, Shapes
 from streamecg.report.strips import STRIP_S, Strips
 from streamecg.report.tallies import Bins, Histogram, Moments
 from streamecg.report.variability import Variability
-from streamecg.sources.base import StreamFormat
+from streamecg.streams.source import StreamFormat
 
 CLEAN_QUALITY = 0.5
 WHOLE_STRIPS = 9  # a recording no longer than these is shown whole

@@ -17,7 +17,7 @@ from streamecg.report import style, wording
 from streamecg.report.document import WIDTH_MM, Canvas, Chart
 from streamecg.report.shapes import BEFORE_S, OFFSETS_S, Shape
 from streamecg.report.strips import Strip
-from streamecg.sources.base import StreamFormat
+from streamecg.streams.source import StreamFormat
 
 MM_PER_S = 25.0
 SHAPES_IN_A_ROW = 3

@@ -12,8 +12,8 @@ from streamecg.report.digest import Digest
 from streamecg.report.document import drawing_style
 from streamecg.report.html import render_html
 from streamecg.report.pdf import render_pdf
-from streamecg.sinks.base import Sink, Waveform
 from streamecg.storage import write_atomically
+from streamecg.streams.sink import Sink, Waveform
 
 MAX_PARTS = 20
 RENDERERS = {".html": render_html, ".htm": render_html, ".pdf": render_pdf}

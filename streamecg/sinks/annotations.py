@@ -16,8 +16,8 @@ from pathlib import Path
 from streamecg.errors import InputError, StreamEcgError
 from streamecg.events import AnyEvent, Beat, Status
 from streamecg.names import path_name
-from streamecg.sinks.base import Sink, Ward
 from streamecg.sinks.csv import refuse_to_replace
+from streamecg.streams.sink import Sink, Ward
 from streamecg.threads import in_thread
 
 MAX_WAITING_BYTES = 1 << 20  # of each stream: over ten hours of beats

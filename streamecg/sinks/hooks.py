@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 from streamecg.errors import InputError, StreamEcgError
 from streamecg.events import Alarm, AnyEvent
 from streamecg.settings import HookPolicy
-from streamecg.sinks.base import Sink, Ward
 from streamecg.sinks.hook_targets import Target
+from streamecg.streams.sink import Sink, Ward
 
 if TYPE_CHECKING:
     from streamecg.analysis.views import Strip

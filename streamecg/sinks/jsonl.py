@@ -17,8 +17,8 @@ import msgspec
 
 from streamecg.errors import InputError, StreamEcgError
 from streamecg.events import AnyEvent
-from streamecg.sinks.base import Sink, Ward
 from streamecg.sinks.shedding import RECOVERED_BELOW, SHEDDING_FROM, has_room
+from streamecg.streams.sink import Sink, Ward
 from streamecg.threads import in_thread
 
 MAX_WAITING_EVENTS = 100_000

@@ -17,7 +17,7 @@ from rich.text import Text
 
 from streamecg.events import Alarm, AnyEvent, Beat, Status, Vitals
 from streamecg.names import printable
-from streamecg.sinks.base import Sink, Ward, Waveform
+from streamecg.streams.sink import Sink, Ward, Waveform
 from streamecg.threads import in_thread
 
 _FRAME_S, _PLAIN_FRAME_S = 0.25, 5.0

@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any
 from streamecg.errors import InputError
 
 if TYPE_CHECKING:
-    from streamecg.sources.base import Source
+    from streamecg.streams.source import Source
 
 _MODULES = {
-    "serial": "serial",
-    "ble": "ble",
-    "mqtt": "mqtt",
-    "mqtts": "mqtt",
-    "synthetic": "synthetic",
+    "serial": "sources.serial",
+    "ble": "sources.ble",
+    "mqtt": "mqtt.source",
+    "mqtts": "mqtt.source",
+    "synthetic": "sources.synthetic",
 }
 
 
@@ -43,7 +43,7 @@ def open_source(url: str | os.PathLike[str], **options: Any) -> Source:
 
         make = RecordedSource if holds_streams(url) else ReplaySource
     elif scheme in _MODULES:
-        make = importlib.import_module(f"{__name__}.{_MODULES[scheme]}").from_url
+        make = importlib.import_module(f"streamecg.{_MODULES[scheme]}").from_url
     else:
         known = ", ".join(f"{name}://" for name in _MODULES)
         raise InputError(f"There is no source {scheme}://. Use {known} or a recording's path.")

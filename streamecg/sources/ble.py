@@ -9,12 +9,12 @@ from collections.abc import AsyncIterator
 from bleak import BleakClient
 
 from streamecg.errors import InputError
-from streamecg.sources.base import Source
 from streamecg.sources.devices import radio
 from streamecg.sources.devices.link import Link, LinkError, host_time_s
 from streamecg.sources.devices.source import DeviceSource, device_in
 from streamecg.sources.protocols import protocol_from_url, protocols
 from streamecg.sources.protocols.base import NORDIC_UART, Gatt, Protocol
+from streamecg.streams.source import Source
 
 _BATTERY_LEVEL = "00002a19-0000-1000-8000-00805f9b34fb"
 _BATTERY_EVERY_S = 300.0  # it is read, since sensors do not reliably notify it

@@ -13,8 +13,10 @@ import numpy as np
 
 from streamecg.errors import InputError
 from streamecg.names import check_lead, check_subject
-from streamecg.sources import journal
-from streamecg.sources.base import (
+from streamecg.sources.pacing import Pacer
+from streamecg.sources.replay import CHUNK_WALL_S, MAX_CHUNK_S, MAX_GAP_WAIT_S
+from streamecg.streams import journal
+from streamecg.streams.source import (
     Closed,
     Gap,
     Message,
@@ -26,8 +28,6 @@ from streamecg.sources.base import (
     Setup,
     Source,
 )
-from streamecg.sources.pacing import Pacer
-from streamecg.sources.replay import CHUNK_WALL_S, MAX_CHUNK_S, MAX_GAP_WAIT_S
 
 _DEPTHS = ("", "*/", "*/*/")  # a stream's folder, a subject's, or the whole recording's
 _READ_BYTES = 1 << 16

@@ -8,9 +8,9 @@ from collections import deque
 from collections.abc import AsyncGenerator
 
 from streamecg.names import check_subject, subject_from_text
-from streamecg.sources.base import Closed, Gap, Message, Notice, Opened, Samples, Source
 from streamecg.sources.files import open_recording
 from streamecg.sources.pacing import Pacer
+from streamecg.streams.source import Closed, Gap, Message, Notice, Opened, Samples, Source
 
 CHUNK_WALL_S = 0.04
 MAX_CHUNK_S = 1.0  # of signal; it bounds how long one chunk keeps the event loop

@@ -13,11 +13,11 @@ from pathlib import PurePath
 import serial
 
 from streamecg.errors import InputError
-from streamecg.sources.base import Source
 from streamecg.sources.devices.link import MAX_UNREAD_BYTES, Link, LinkError, host_time_s
 from streamecg.sources.devices.source import DeviceSource, device_in
 from streamecg.sources.protocols import protocol_from_url
 from streamecg.sources.protocols.base import NORDIC_UART, Protocol
+from streamecg.streams.source import Source
 
 _READ_TIMEOUT_S = 0.1
 _GATHER_S = 0.01  # waking the event loop for every frame would cost more than the analysis

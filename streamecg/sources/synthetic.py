@@ -10,9 +10,9 @@ from urllib.parse import parse_qs, urlsplit
 import msgspec
 
 from streamecg.names import check_subject
-from streamecg.sources.base import Message, Notice, Opened, Samples, Source, StreamFormat
 from streamecg.sources.pacing import Pacer
-from streamecg.sources.urls import parse_options
+from streamecg.streams.source import Message, Notice, Opened, Samples, Source, StreamFormat
+from streamecg.streams.urls import parse_options
 from streamecg.synthetic import Likeness, Patient
 from streamecg.synthetic.script import Rate, Settings, parse_script
 

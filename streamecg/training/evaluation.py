@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from streamecg.analysis.analyzer import Analyzer
-from streamecg.analysis.delineating import DelineatorName
 from streamecg.analysis.history import FUSION, LABELS, SUPRAVENTRICULAR, VENTRICULAR
 from streamecg.arrays import Floats, Integers
-from streamecg.events import Beat
+from streamecg.events import Beat, DelineatorName
 from streamecg.training.annotations import MARKED_NAMES
 from streamecg.training.folder import AnnotatedLead
 

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from streamecg.errors import InputError, StreamEcgError
 from streamecg.events import Alarm, AlarmKind, AnyEvent, Beat, Status, Vitals
-from streamecg.sinks.base import Ward
+from streamecg.streams.sink import Ward
 from streamecg.web.history import AFTERMATH_S, Episode, History, is_standing
 from streamecg.web.trends import Trends
 from streamecg.web.wire import STRIP_S, Json

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from streamecg.errors import InputError
 from streamecg.events import AnyEvent
-from streamecg.sinks.base import Sink, Ward, Waveform
+from streamecg.streams.sink import Sink, Ward, Waveform
 from streamecg.web.access import Access
 from streamecg.web.beds import Beds
 

@@ -3,7 +3,7 @@ import pytest
 from streamecg import InputError, open_source
 from streamecg.mqtt.address import PASSWORD_VARIABLE, parse_address
 from streamecg.mqtt.settings import MqttSettings
-from streamecg.sinks.mqtt import MqttSink
+from streamecg.mqtt.sink import MqttSink
 
 
 def test_nodes_prefix_and_options():

@@ -50,7 +50,7 @@ async def test_after_a_killed_broker_the_present_goes_first_and_then_the_backlog
 
 
 async def test_a_frozen_broker_is_given_up_and_analysis_goes_on(mosquitto, listener, monkeypatch):
-    monkeypatch.setattr("streamecg.sinks.mqtt._FROZEN_S", 1.0)
+    monkeypatch.setattr("streamecg.mqtt.sink._FROZEN_S", 1.0)
     async with publishing(mosquitto.url) as bed:
         await bed.play(5)
         mosquitto.freeze()

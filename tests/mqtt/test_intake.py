@@ -5,7 +5,7 @@ import pytest
 from streamecg.mqtt import intake as limits
 from streamecg.mqtt.intake import Intake
 from streamecg.mqtt.settings import MqttSettings
-from streamecg.sources.base import Closed, Gap, Notice, Opened, Samples
+from streamecg.streams.source import Closed, Gap, Notice, Opened, Samples
 
 
 def payload(index, count=50, fs=250):

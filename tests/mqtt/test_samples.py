@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from streamecg.errors import InputError
 from streamecg.mqtt.samples import decode_samples
-from streamecg.sources.base import StreamFormat
+from streamecg.streams.source import StreamFormat
 
 HEAD = {"fs": 250, "unit": "uV", "index": 1200}
 

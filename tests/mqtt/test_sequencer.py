@@ -8,7 +8,7 @@ import pytest
 
 from streamecg.mqtt.samples import Batch
 from streamecg.mqtt.sequencer import Sequencer
-from streamecg.sources.base import Gap, Notice, Opened, RateMeasured, Samples, StreamFormat
+from streamecg.streams.source import Gap, Notice, Opened, RateMeasured, Samples, StreamFormat
 
 SIZE = 50  # samples in a message: 0.2 s
 ANOTHER = 0.5  # the offset of another signal

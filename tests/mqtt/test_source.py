@@ -10,8 +10,8 @@ from simulators.mqtt_publisher import Faults, Publisher, messages, spoil
 from simulators.signals import open_signal
 from streamecg import Analyzer, Monitor, open_source
 from streamecg.mqtt.address import PASSWORD_VARIABLE
-from streamecg.sinks.base import Sink
-from streamecg.sinks.mqtt import MqttSink
+from streamecg.mqtt.sink import MqttSink
+from streamecg.streams.sink import Sink
 from tests.support.bedside import Gathered, eventually_retained, publishing
 from tests.support.broker import MOSQUITTO, Broker
 from tests.support.nats import NATS, Cluster

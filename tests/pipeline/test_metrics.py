@@ -4,7 +4,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from streamecg import InputError, Monitor
 from streamecg.pipeline.metrics import MetricsSink
-from streamecg.sources.base import Notice
+from streamecg.streams.source import Notice
 from tests.support.bedside import Gathered
 from tests.support.monitoring import Tap, events_of, opened_chunks
 

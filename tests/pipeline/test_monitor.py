@@ -7,8 +7,8 @@ import pytest
 
 from streamecg import AlarmLimits, Analyzer, InputError, Monitor, Settings, open_source
 from streamecg.pipeline import feed, outlet
-from streamecg.sinks.base import Sink
-from streamecg.sources.base import Closed, Gap, Notice, Opened, Samples, StreamFormat
+from streamecg.streams.sink import Sink
+from streamecg.streams.source import Closed, Gap, Notice, Opened, Samples, StreamFormat
 from streamecg.synthetic import Patient
 from tests.support.bedside import ARREST, Gathered
 from tests.support.monitoring import (

@@ -5,7 +5,7 @@ import pytest
 from streamecg import InputError, Monitor, Profile, Settings
 from streamecg.cli import discharge as discharge_command
 from streamecg.cli.app import run
-from streamecg.sources.base import Closed, Opened, StreamFormat
+from streamecg.streams.source import Closed, Opened, StreamFormat
 from streamecg.synthetic import Patient
 from tests.support.bedside import ARREST, Gathered
 from tests.support.monitoring import (

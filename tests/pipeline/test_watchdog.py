@@ -3,7 +3,7 @@ import pytest
 from streamecg import Monitor, Settings
 from streamecg.pipeline import watchdog
 from streamecg.pipeline.watchdog import Lag, Vigil
-from streamecg.sources.base import Gap, Notice
+from streamecg.streams.source import Gap, Notice
 from streamecg.synthetic import Patient
 from tests.support.bedside import Gathered
 from tests.support.monitoring import Tap, changes, chunks, is_whole, opened_chunks, statuses

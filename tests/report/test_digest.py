@@ -9,7 +9,7 @@ from streamecg.events import Alarm, Intervals, Vitals
 from streamecg.report.digest import Digest
 from streamecg.report.shapes import OFFSETS_S
 from streamecg.report.tallies import Bins
-from streamecg.sources.base import StreamFormat
+from streamecg.streams.source import StreamFormat
 from tests.support.beats import FS, beat, beats
 
 

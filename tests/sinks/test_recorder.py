@@ -12,7 +12,7 @@ from streamecg.analysis.model import SHIPPED_MODEL
 from streamecg.sinks import recorder
 from streamecg.sinks.recorder import writes
 from streamecg.sinks.recorder.segments import Segments
-from streamecg.sources.base import Gap, Opened, RateMeasured, Samples, StreamFormat
+from streamecg.streams.source import Gap, Opened, RateMeasured, Samples, StreamFormat
 from streamecg.synthetic import Change, Patient
 from tests.support.bedside import ARREST, Gathered
 from tests.support.monitoring import (

@@ -6,9 +6,9 @@ import pytest
 
 from streamecg import InputError
 from streamecg.cli.app import run
-from streamecg.sources.base import Closed, Gap, Notice, Opened, Samples
 from streamecg.sources.pacing import Pacer
 from streamecg.sources.replay import MAX_GAP_WAIT_S, ReplaySource
+from streamecg.streams.source import Closed, Gap, Notice, Opened, Samples
 from tests.support.recordings import microvolts, write_text
 from tests.support.shared import shared_path
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from streamecg.errors import InputError
-from streamecg.sources.base import Samples
 from streamecg.sources.synthetic import from_url
+from streamecg.streams.source import Samples
 from streamecg.synthetic import Change, Patient
 
 

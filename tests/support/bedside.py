@@ -5,9 +5,9 @@ import contextlib
 import json
 
 from streamecg import Monitor
-from streamecg.sinks.base import Sink
-from streamecg.sinks.mqtt import MqttSink
-from streamecg.sources.base import Opened, Samples, Source, StreamFormat
+from streamecg.mqtt.sink import MqttSink
+from streamecg.streams.sink import Sink
+from streamecg.streams.source import Opened, Samples, Source, StreamFormat
 from streamecg.synthetic import Change, Patient
 from tests.support.broker import Listener
 from tests.support.ward import until

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 
 from streamecg.sources import open_source
-from streamecg.sources.base import Samples
+from streamecg.streams.source import Samples
 from tests.support.wire import Heard
 
 

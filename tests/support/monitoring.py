@@ -4,7 +4,7 @@ import asyncio
 import json
 
 from streamecg import Monitor
-from streamecg.sources.base import Opened, Samples, Source, StreamFormat
+from streamecg.streams.source import Opened, Samples, Source, StreamFormat
 from streamecg.synthetic import Patient
 
 FORMAT = StreamFormat(250.0)

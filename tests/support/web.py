@@ -7,8 +7,8 @@ import time
 from dataclasses import dataclass
 
 from streamecg.pipeline.monitor import Monitor
-from streamecg.sinks.base import Sink
-from streamecg.sources.base import Closed, Opened, Samples, Source, StreamFormat
+from streamecg.streams.sink import Sink
+from streamecg.streams.source import Closed, Opened, Samples, Source, StreamFormat
 from streamecg.synthetic import Patient
 from streamecg.web import WebSink
 

@@ -9,10 +9,10 @@ from simulators.boards import BOARDS
 from simulators.device import Player
 from simulators.straps import STRAPS, Strap
 from streamecg import Analyzer
-from streamecg.sources.base import Gap, Notice, Opened, RateMeasured, Samples
 from streamecg.sources.devices.link import Link
 from streamecg.sources.devices.reception import Reception
 from streamecg.sources.protocols import protocol_from_url
+from streamecg.streams.source import Gap, Notice, Opened, RateMeasured, Samples
 
 DEVICES = BOARDS | STRAPS
 

@@ -12,9 +12,9 @@ from pathlib import Path
 from streamecg.errors import InputError, StreamEcgError
 from streamecg.events import AnyEvent
 from streamecg.names import path_name
-from streamecg.sinks.base import Sink, Ward
 from streamecg.sinks.recorder.tape import Budget, Tape
 from streamecg.sinks.shedding import RECOVERED_BELOW
+from streamecg.streams.sink import Sink, Ward
 from streamecg.threads import in_thread
 
 MAX_UNWRITTEN_BYTES = 128 << 20

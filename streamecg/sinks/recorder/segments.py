@@ -13,8 +13,8 @@ import numpy as np
 
 from streamecg.arrays import Floats
 from streamecg.sinks.recorder.writes import Write
-from streamecg.sources import journal
-from streamecg.sources.base import StreamFormat
+from streamecg.streams import journal
+from streamecg.streams.source import StreamFormat
 
 GAINS = {"mV": 1e5, "uV": 1e2, "V": 1e8}  # steps of 10 nV, over ±21 V
 _LARGEST = 2**31 - 1

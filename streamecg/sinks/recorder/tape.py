@@ -19,8 +19,8 @@ from streamecg.events import AnyEvent
 from streamecg.sinks.recorder.segments import GAINS, Segments
 from streamecg.sinks.recorder.writes import Write
 from streamecg.sinks.shedding import has_room
-from streamecg.sources import journal
-from streamecg.sources.base import Setup, StreamFormat
+from streamecg.streams import journal
+from streamecg.streams.source import Setup, StreamFormat
 
 _ITEM_BYTES = 128  # what an item costs in memory beyond its content
 _PROFILE_BYTES = 200_000

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from streamecg.sources.base import Gap, Message, Notice, Opened, RateMeasured, Samples
 from streamecg.sources.devices.glitches import GlitchFilter
 from streamecg.sources.devices.outages import Outages
-from streamecg.sources.devices.rate import RateMeter
 from streamecg.sources.protocols.base import Batch, Parser
+from streamecg.streams.rate import RateMeter
+from streamecg.streams.source import Gap, Message, Notice, Opened, RateMeasured, Samples
 
 _WORTH_A_WARNING = 0.01
 _LARGEST_CORRECTION = 0.245  # an analyzer takes 25%

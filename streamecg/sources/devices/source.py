@@ -9,11 +9,11 @@ from collections.abc import AsyncGenerator
 from urllib.parse import unquote
 
 from streamecg.names import check_subject, subject_from_text
-from streamecg.sources.backoff import Backoff
-from streamecg.sources.base import Message, Notice, Source
 from streamecg.sources.devices.link import Link, LinkError, host_time_s
 from streamecg.sources.devices.reception import Reception
 from streamecg.sources.protocols.base import Protocol
+from streamecg.streams.backoff import Backoff
+from streamecg.streams.source import Message, Notice, Source
 
 _TICK_S = 0.25
 _PATIENCE_S, _LONGEST_PATIENCE_S = 6.0, 60.0

@@ -16,11 +16,11 @@ import numpy as np
 
 from streamecg.arrays import Bytes, Floats
 from streamecg.errors import InputError
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.files import channels
 from streamecg.sources.files.channels import Channel
 from streamecg.sources.files.recording import Blocks, Contents, Request, Warn
 from streamecg.sources.files.units import conversion, parse_unit
+from streamecg.streams.source import StreamFormat
 
 _HEADER_BYTES = 256  # for the file, and again for each signal
 _READ_BYTES = 1 << 20

@@ -17,9 +17,9 @@ from streamecg.analysis.inputs import HIGHEST_RATE_HZ, LOWEST_RATE_HZ, MILLIVOLT
 from streamecg.arrays import Floats
 from streamecg.errors import InputError
 from streamecg.events import Unit
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.files.likeness import looks_like_ecg, typical_span
 from streamecg.sources.files.units import parse_unit
+from streamecg.streams.source import StreamFormat
 
 log = logging.getLogger(__name__)
 

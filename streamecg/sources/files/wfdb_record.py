@@ -13,11 +13,11 @@ import numpy as np
 
 from streamecg.errors import InputError
 from streamecg.events import Unit
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.files import channels
 from streamecg.sources.files.channels import Channel
 from streamecg.sources.files.recording import BLOCK_SAMPLES, Blocks, Contents, Request, Warn
 from streamecg.sources.files.units import conversion, parse_unit
+from streamecg.streams.source import StreamFormat
 
 _PARTS_OF_A_RECORD = (".hea", ".dat", ".mat", ".atr")
 _EMPTY_SEGMENT = "~"

@@ -9,7 +9,7 @@ from urllib.parse import parse_qs
 
 from streamecg.errors import InputError
 from streamecg.sources.protocols.base import Protocol
-from streamecg.sources.urls import parse_options
+from streamecg.streams.urls import parse_options
 
 
 @functools.cache

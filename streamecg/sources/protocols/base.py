@@ -14,8 +14,8 @@ from streamecg.analysis.detection import MAX_LEADS
 from streamecg.analysis.inputs import HIGHEST_RATE_HZ, LOWEST_RATE_HZ
 from streamecg.arrays import Floats, Integers
 from streamecg.errors import InputError
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.devices.link import Link
+from streamecg.streams.source import StreamFormat
 
 Rate = Annotated[float, msgspec.Meta(ge=LOWEST_RATE_HZ, le=HIGHEST_RATE_HZ)]
 

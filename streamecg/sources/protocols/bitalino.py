@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.devices.link import Link
 from streamecg.sources.protocols.base import Parser, Protocol, chosen_numbers, one_of
 from streamecg.sources.protocols.framing import FrameParser, Rows
+from streamecg.streams.source import StreamFormat
 
 _FRAME_SIZES = (3, 4, 6, 7, 8, 8)
 _CHANNEL_BITS = (10, 10, 10, 10, 6, 6)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import ClassVar
 
 from streamecg.errors import InputError
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.devices.link import Link, LinkError
 from streamecg.sources.protocols.base import Parser, Protocol, chosen_numbers, one_of
 from streamecg.sources.protocols.framing import FrameParser, Rows
+from streamecg.streams.source import StreamFormat
 
 _GAINS = (1, 2, 4, 6, 8, 12, 24)
 _CHANNEL_KEYS = "12345678QWERTYUI"

@@ -8,10 +8,10 @@ import struct
 from dataclasses import replace
 
 from streamecg.analysis.inputs import HIGHEST_RATE_HZ, LOWEST_RATE_HZ
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.devices.link import LinkError
 from streamecg.sources.protocols.base import Parser, Protocol
 from streamecg.sources.protocols.framing import FrameParser, Rows
+from streamecg.streams.source import StreamFormat
 
 _FRAME = struct.Struct("<2sBBHH4hH")
 _SYNC = b"\xec\x67"

@@ -7,8 +7,8 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.protocols.base import Parser
+from streamecg.streams.source import StreamFormat
 
 Rows: TypeAlias = Sequence[Sequence[float]]
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import struct
 
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.devices.link import Link, LinkError
 from streamecg.sources.protocols.base import Gatt, Parser, Protocol, one_of
 from streamecg.sources.protocols.stamps import StampedParser
+from streamecg.streams.source import StreamFormat
 
 _UUID = "{}-7185-4d5d-b431-630e7050e8f0"
 _RATES = (125, 128, 200, 250, 256, 500, 512)

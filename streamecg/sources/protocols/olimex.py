@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import struct
 
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.protocols.base import Parser, Protocol, Rate, chosen_numbers
 from streamecg.sources.protocols.framing import FrameParser, Rows
+from streamecg.streams.source import StreamFormat
 
 
 class OlimexParser(FrameParser):

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.devices.link import Link, LinkError
 from streamecg.sources.protocols.base import Gatt, Parser, Protocol
 from streamecg.sources.protocols.stamps import StampedParser
+from streamecg.streams.source import StreamFormat
 
 _CONTROL = "fb005c81-02e7-f387-1cad-8acd2d8df0c8"
 _DATA = "fb005c82-02e7-f387-1cad-8acd2d8df0c8"

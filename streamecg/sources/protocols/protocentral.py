@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import ClassVar
 
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.protocols.base import Parser, Protocol, Rate
 from streamecg.sources.protocols.framing import FrameParser, Rows
+from streamecg.streams.source import StreamFormat
 
 
 class ProtoCentralParser(FrameParser):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.protocols.base import Parser, Protocol
 from streamecg.sources.protocols.lines import LEAD_OFF, LineCutter
+from streamecg.streams.source import StreamFormat
 
 _BYTES_PER_SAMPLE = 5  # three digits, CR and LF
 

@@ -6,8 +6,8 @@ import statistics
 from collections import deque
 from dataclasses import dataclass
 
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.protocols.base import Parser
+from streamecg.streams.source import StreamFormat
 
 _JITTER_S = 0.02  # a stamp this near to where it is due is on time
 _UNMEASURED_ERROR, _MEASURED_ERROR = 0.07, 0.01  # how far off the rate may be

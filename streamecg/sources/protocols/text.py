@@ -15,11 +15,11 @@ from streamecg.analysis.detection import MAX_LEADS
 from streamecg.errors import InputError
 from streamecg.events import Unit
 from streamecg.names import check_lead
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.devices.link import LinkError
 from streamecg.sources.protocols.base import Protocol, Rate, chosen_numbers
 from streamecg.sources.protocols.framing import CountingParser
 from streamecg.sources.protocols.lines import LEAD_OFF, LineCutter
+from streamecg.streams.source import StreamFormat
 
 _MAX_COLUMNS = 64
 _COUNTER_RANGE = 256  # a counter that wraps at any higher power of two wraps at this too

@@ -11,8 +11,8 @@ from simulators.device import Player
 from simulators.port import Port
 from simulators.signals import Signal
 from streamecg import InputError, Monitor, open_source
-from streamecg.sources.base import Opened
 from streamecg.sources.devices import source
+from streamecg.streams.source import Opened
 from streamecg.synthetic import Patient
 from tests.support.listening import listening
 from tests.support.wire import DEVICES

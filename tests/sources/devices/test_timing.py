@@ -5,10 +5,10 @@ import pytest
 
 from simulators.device import Faults
 from simulators.signals import Signal
-from streamecg.sources.base import Gap, Opened, Samples
 from streamecg.sources.devices.glitches import GlitchFilter
-from streamecg.sources.devices.rate import RateMeter
 from streamecg.sources.protocols.base import Batch
+from streamecg.streams.rate import RateMeter
+from streamecg.streams.source import Gap, Opened, Samples
 from streamecg.synthetic import Patient
 from tests.support.wire import DEVICES, play
 

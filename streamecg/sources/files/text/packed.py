@@ -13,7 +13,6 @@ import numpy as np
 
 from streamecg.arrays import Floats
 from streamecg.errors import InputError
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.files.recording import (
     BLOCK_SAMPLES,
     WEARABLE_HIGHPASS_HZ,
@@ -27,6 +26,7 @@ from streamecg.sources.files.text.lines import Line, bare, read_lines, split
 from streamecg.sources.files.text.moments import from_number, from_serial, parse_moment
 from streamecg.sources.files.text.numbers import NumberReader, is_number
 from streamecg.sources.files.text.preamble import read_preamble
+from streamecg.streams.source import StreamFormat
 
 MAX_PACKED_SAMPLES = 20_000_000  # rows are put in order of time, so all are held at once
 NO_RATE = "it does not state its sampling rate. Give the samples per second with --fs."

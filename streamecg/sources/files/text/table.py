@@ -11,7 +11,6 @@ import numpy as np
 
 from streamecg.arrays import Floats
 from streamecg.errors import InputError
-from streamecg.sources.base import StreamFormat
 from streamecg.sources.files import channels, likeness
 from streamecg.sources.files.channels import Channel
 from streamecg.sources.files.recording import Blocks, Contents, Request, Warn
@@ -26,6 +25,7 @@ from streamecg.sources.files.text.rows import Flaws, Rows, read_rows
 from streamecg.sources.files.text.timing import Column, Timing, find_timing, settle_rate
 from streamecg.sources.files.text.vendors import Hints, Scale
 from streamecg.sources.files.units import conversion, parse_unit
+from streamecg.streams.source import StreamFormat
 
 MAX_COLUMNS = 300
 _HEAD_LINES, _HEAD_CHARS = 1500, 1 << 20

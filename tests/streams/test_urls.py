@@ -5,7 +5,7 @@ import msgspec
 import pytest
 
 from streamecg import InputError, open_source
-from streamecg.sources.urls import parse_options, redact
+from streamecg.streams.urls import parse_options, redact
 
 
 class Options(msgspec.Struct):

@@ -14,9 +14,9 @@ from streamecg.events import Unit
 if TYPE_CHECKING:
     from streamecg.alarms.limits import AlarmLimits
     from streamecg.analysis.profile import Profile
-    from streamecg.settings import DelineatorChoice
-    from streamecg.sinks.base import Ward
-    from streamecg.sources.journal import Action
+    from streamecg.events import DelineatorName
+    from streamecg.streams.journal import Action
+    from streamecg.streams.sink import Ward
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +34,7 @@ class StreamFormat:
 class Setup:
     """How a stream's analyzer starts."""
 
-    delineator: DelineatorChoice
+    delineator: DelineatorName
     model: str | None
     adapt: bool
     limits: AlarmLimits

@@ -14,10 +14,10 @@ from streamecg.mqtt.connection import Connection, Dialler, give_up
 from streamecg.mqtt.intake import LATE_S, Intake
 from streamecg.mqtt.settings import MqttSettings
 from streamecg.names import check_subject, subject_from_level
-from streamecg.sources.base import Message, Notice, Source
+from streamecg.streams.source import Message, Notice, Source
 
 if TYPE_CHECKING:
-    from streamecg.sinks.base import Ward
+    from streamecg.streams.sink import Ward
 
 _SLICE_S = 0.004  # of work, after which the sockets and the sinks get a turn
 _TICK_S = 0.1

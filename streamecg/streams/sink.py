@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from streamecg.arrays import Floats
 from streamecg.events import AlarmKind, AnyEvent
-from streamecg.sources.base import StreamFormat
+from streamecg.streams.source import StreamFormat
 
 if TYPE_CHECKING:
     from streamecg.analysis.analyzer import Analyzer

@@ -12,9 +12,8 @@ from typing import TypeAlias
 import msgspec
 
 from streamecg.alarms.limits import AlarmLimits
-from streamecg.events import AlarmKind
-from streamecg.settings import DelineatorChoice
-from streamecg.sources.base import StreamFormat
+from streamecg.events import AlarmKind, DelineatorName
+from streamecg.streams.source import StreamFormat
 
 FORMAT_VERSION = 1
 JOURNAL_FILE = "journal.jsonl"
@@ -32,7 +31,7 @@ class Header(msgspec.Struct, frozen=True, kw_only=True):
     stream: str
     format: StreamFormat
     start_time: datetime | None
-    delineator: DelineatorChoice
+    delineator: DelineatorName
     adapt: bool
     limits: AlarmLimits
     has_model: bool

@@ -29,7 +29,7 @@ from streamecg.mqtt.settings import MqttSettings
 from streamecg.mqtt.spool import ALARM, BEAT, STATUS, Spool, default_folder, open_spool
 from streamecg.mqtt.topics import Presence, Topics
 from streamecg.names import MAX_SUBJECT_LENGTH
-from streamecg.sinks.base import Sink, Ward, Waveform
+from streamecg.streams.sink import Sink, Ward, Waveform
 from streamecg.timeline import Timeline
 
 if TYPE_CHECKING:

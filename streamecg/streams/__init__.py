@@ -1,0 +1,1 @@
+"""What sources, sinks and the pipeline share: their interfaces, messages and the journal."""
