@@ -14,7 +14,18 @@ from streamecg.training.folder import annotated_leads
 from tests.support.signals import recorded
 
 NAMES = ("p_on", "p_peak", "p_off", "qrs_on", "r_peak", "qrs_off", "t_on", "t_peak", "t_off")
-WITHOUT_TORCH = "import sys; sys.modules['torch'] = None; from streamecg.cli import main; main()"
+WITHOUT_TORCH = """
+import sys
+
+class NoTorch:
+    def find_spec(name, *_):
+        if name == "torch":
+            raise ImportError(name)
+
+sys.meta_path.insert(0, NoTorch)
+from streamecg.cli import main
+main()
+"""
 
 
 def write_record(folder, seed, late_t_off=0, symbols="(p)(N)(t)"):
