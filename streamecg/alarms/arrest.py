@@ -9,6 +9,7 @@ from streamecg.alarms.limits import AlarmLimits
 from streamecg.alarms.survey import Survey
 
 # Evidence for fibrillation is a running sum of log odds. No one second can be enough.
+_DOUBT = 0.8  # salvos in a wide rhythm hover around even odds, and have their own alarm
 _MOST_PER_SECOND = 3.0
 _ENOUGH = 5.5
 _MOST = 8.0
@@ -31,7 +32,7 @@ class Fibrillation:
         if chance < 0.5 and not self._evidence:
             return
         log_odds = math.log((chance + 1e-6) / (1 - chance + 1e-6))
-        step = max(-_MOST_PER_SECOND, min(log_odds, _MOST_PER_SECOND))
+        step = max(-_MOST_PER_SECOND, min(log_odds - _DOUBT, _MOST_PER_SECOND))
         self._evidence = max(0.0, min(self._evidence + step, _MOST))
         self.present = self._evidence > (0 if self.present else _ENOUGH)
         if self.present and not survey.off:
@@ -56,7 +57,7 @@ class Silence:
     def find(
         self, now_s: float, final: bool, survey: Survey, limits: AlarmLimits, findings: Findings
     ) -> None:
-        if survey.off or survey.fibrillation > 0.5:
+        if survey.off or survey.blocked or survey.fibrillation > 0.5:
             self._blind_s = self._doubtful_s = now_s
         elif survey.interrupted or survey.quality < 0.5 or survey.ventricular > 0.9:
             self._doubtful_s = now_s

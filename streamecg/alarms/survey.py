@@ -16,6 +16,7 @@ from streamecg.alarms.waveform import (
     NOISE_BEFORE,
     QUIET_HEIGHT,
     STANDSTILL,
+    SWING,
     VENTRICULAR,
 )
 
@@ -25,6 +26,7 @@ _HIDES_A_BEAT_S = 0.4
 _TOLERABLE_HOLES = 0.2
 _NEW_HUM = 4.0
 _BLANK_AFTER_S = 4
+_BLOCKING_SWING = 30  # quiet heights: 3 mV, which wander does not cover in three seconds
 
 
 class Survey:
@@ -41,6 +43,7 @@ class Survey:
         self.off_leads = 0  # a bit for each lead of which that is true
         self.flat = False  # every lead is constant just now, and may turn out to be off
         self.interrupted = False  # a beat could have passed unseen in every lead
+        self.blocked = False  # every lead is blank while its amplifier recovers from a jolt
         self.lost = False  # samples did not arrive
         self.missing = False  # samples arrived, marked as having no signal
         self._hum_means_off = hum_means_off  # unless the device would have said so
@@ -51,7 +54,7 @@ class Survey:
             self._note_blank_leads(readings)
         best = fibrillation = ventricular = standstill = 0.0
         weights = active_weights = 1e-9
-        off = interrupted = flat = True
+        off = interrupted = flat = blocked = True
         off_leads, missing = 0, False
         for lead, reading in enumerate(readings):
             holes = reading[MISSING_SHARE]
@@ -66,6 +69,10 @@ class Survey:
                 self.lead_quality[lead] = 0.0
                 continue
             off = False
+            if reading[STANDSTILL] < 0.5 or not (
+                0 < _BLOCKING_SWING * reading[QUIET_HEIGHT] < reading[SWING]
+            ):
+                blocked = False
             if reading[DEAD_S] < _HIDES_A_BEAT_S:
                 flat = False
             if not (holes or humming) and reading[LONGEST_DEAD_S] < _HIDES_A_BEAT_S:
@@ -86,7 +93,7 @@ class Survey:
         self.ventricular = ventricular / active_weights
         self.standstill = standstill / weights
         self.lost = readings[0][LOST_SHARE] > 0
-        self.missing, self.flat = missing and interrupted, flat
+        self.missing, self.flat, self.blocked = missing and interrupted, flat, blocked
         self.off_leads, self.long_off = off_leads, off_leads + 1 == 1 << len(readings)
 
     def _note_blank_leads(self, readings: list[list[float]]) -> None:

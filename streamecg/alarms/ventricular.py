@@ -10,16 +10,19 @@ from streamecg.alarms.limits import AlarmLimits
 from streamecg.alarms.survey import READABLE, Survey
 
 _RUN_STAYS_S = 2.5
-# A run may hold fusion beats and a wrong label, but cannot begin or end on a plainly normal beat.
+# A run may hold fusion beats and a wrong label.
 _LEAST_MEAN_CHANCE = 0.6
 _LEAST_CHANCE = 0.3  # for all but one beat in five
-_LEAST_END_CHANCE = 0.05
+# A plainly normal beat among them means two couplets, unless it is a capture in a sure, fast run.
+_PLAINLY_NORMAL = 0.05
+_SURE, _SURELY_FAST_BPM = 0.9, 130
 # The waveform must agree, the more so the weaker the labels are.
 _LEAST_AGREEMENT = 0.25
 _LEAST_TOGETHER = 1.15
 _AGREEMENT_FADES = 0.8  # each second; the last beat is confirmed after the waveform showed it
-_SURE = 0.9
-_UNCOUNTED_S = 4
+# Without clean beats to go by, the waveform alone must give this sum of chances over a half.
+_ENOUGH_UNCOUNTED = 1.7
+_CLEAN_BEATS_IN_5_S = 3
 
 
 class Ectopy:
@@ -29,14 +32,17 @@ class Ectopy:
         self._counted_s: deque[float] = deque(maxlen=100)
         self._beats: deque[tuple[float, float]] = deque(maxlen=48)  # time; the chance of class V
         self._agreement = 0.0
-        self._sure_for_s = 0
+        self._clean_s: deque[float] = deque(maxlen=_CLEAN_BEATS_IN_5_S)
+        self._uncounted = 0.0
 
-    def add(self, t_s: float, unbroken: bool, chance: float, counts: bool) -> None:
+    def add(self, t_s: float, unbroken: bool, chance: float, clean: bool) -> None:
         if not unbroken:
             self._beats.clear()
         self._beats.append((t_s, chance))
-        if counts:
-            self._counted_s.append(t_s)
+        if clean:
+            self._clean_s.append(t_s)
+            if chance > 0.5:
+                self._counted_s.append(t_s)
 
     def find(
         self,
@@ -49,7 +55,7 @@ class Ectopy:
     ) -> None:
         shown = survey.ventricular if survey.quality > READABLE else 0.0
         self._agreement = max(shown, _AGREEMENT_FADES * self._agreement)
-        self._sure_for_s = self._sure_for_s + 1 if shown > _SURE else 0
+        self._uncounted = min(max(0.0, self._uncounted + shown - 0.5), _ENOUGH_UNCOUNTED + 0.3)
         times = self._counted_s
         if self._agreement > _LEAST_AGREEMENT:
             limit = limits.ventricular_tachycardia_bpm
@@ -62,7 +68,7 @@ class Ectopy:
                 findings["ventricular_tachycardia"] = Finding(message, round(rate, 1), limit)
                 while times and now_s - times[-1] < _RUN_STAYS_S + 2:
                     times.pop()  # the run has its own alarm
-            elif self._sure_for_s >= _UNCOUNTED_S and self._uncounted(now_s):
+            elif self._is_uncounted(now_s) and survey.fibrillation < _SURE:
                 message = "Ventricular tachycardia, too disordered to count"
                 findings["ventricular_tachycardia"] = Finding(message, None, limit)
         while times and now_s - times[0] > 60:
@@ -76,18 +82,20 @@ class Ectopy:
         beats, count = list(self._beats), limits.ventricular_tachycardia_beats
         least_mean = max(_LEAST_MEAN_CHANCE, _LEAST_TOGETHER - self._agreement)
         for stop in range(len(beats), count - 1, -1):
-            (first_s, first), (last_s, last) = beats[stop - count], beats[stop - 1]
+            first_s, last_s = beats[stop - count][0], beats[stop - 1][0]
             if now_s - last_s > _RUN_STAYS_S:
                 break
-            if min(first, last) < _LEAST_END_CHANCE:
-                continue
             bpm = 60 * (count - 1) / (last_s - first_s)
             chances = sorted(chance for _, chance in beats[stop - count : stop])
+            beyond_doubt = self._agreement > _SURE and bpm > _SURELY_FAST_BPM
+            if chances[0] < _PLAINLY_NORMAL and not beyond_doubt:
+                continue
             ventricular = chances[count // 5] > _LEAST_CHANCE and sum(chances) > count * least_mean
             if ventricular and bpm > limits.ventricular_tachycardia_bpm:
                 return bpm
         return None
 
-    def _uncounted(self, now_s: float) -> bool:
-        """Whether the detector finds under a beat a second in what is plainly a fast run."""
-        return sum(now_s - t_s < _UNCOUNTED_S + 1 for t_s, _ in self._beats) < _UNCOUNTED_S
+    def _is_uncounted(self, now_s: float) -> bool:
+        """Whether the waveform keeps showing a run in which few clean beats are found."""
+        counted = len(self._clean_s) == _CLEAN_BEATS_IN_5_S and now_s - self._clean_s[0] < 5
+        return self._uncounted > _ENOUGH_UNCOUNTED and not counted

@@ -86,7 +86,7 @@ class Watch:
         rr_ms, label = beat.intervals_ms.rr, beat.label
         clean = beat.quality > _CLEAN_BEAT and self._survey.quality > 0.5
         ventricular = ventricular_probability > 0.5
-        self._ectopy.add(t_s, rr_ms is not None, ventricular_probability, clean and label == "V")
+        self._ectopy.add(t_s, rr_ms is not None, ventricular_probability, clean)
         if rr_ms is not None:
             rr_s = rr_ms / 1000
             self._rates.intervals_s.appendleft(rr_s)

@@ -12,6 +12,7 @@ from streamecg.arrays import Bytes, Floats, Singles
 from streamecg.compute.kernels import kernel
 from streamecg.compute.network import Architecture, Layer, compress, run_network, sigmoid
 from streamecg.compute.ring import FLAT, LOST, MISSING, RATE_HZ, Ring, read_window
+from streamecg.compute.vectors import peak_to_peak
 
 WINDOW = 1024
 ROWS = 256  # each stands for four samples: their mean, and their range
@@ -42,8 +43,9 @@ MISSING_SHARE = 8  # of the last second
 LOST_SHARE = 9
 QUIET_HEIGHT = 10  # anything smaller than this is a quiet baseline
 HUM_RISE = 11  # the mains hum, over what came with clean beats; 0 if it is too small to matter
-_USUAL_HUM = 12
-_COLUMNS = 13
+SWING = 12  # as `HEIGHT`, but with the baseline left in
+_USUAL_HUM = 13
+_COLUMNS = 14
 VERDICTS = 5
 
 QUIET_MV = 0.1
@@ -94,7 +96,10 @@ class Reader:
 
 @kernel
 def make_trace(window: Singles, quiet_height: float, scratch: Singles, trace: Singles) -> float:
-    """Fill the network's input from `WINDOW` samples, and return the recent height."""
+    """Fill the network's input from `WINDOW` samples, and return the recent height.
+
+    Each row's mean is left at the start of `scratch`.
+    """
     means, levels = scratch[:ROWS], scratch[ROWS : 2 * ROWS]
     for row in range(ROWS):
         a, b, c, d = window[4 * row], window[4 * row + 1], window[4 * row + 2], window[4 * row + 3]
@@ -167,6 +172,7 @@ def _read_leads(
         _count_holes(flags[lead], written, reading)
         read_window(signal[lead], written - WINDOW, written, window)
         reading[HEIGHT] = make_trace(window, reading[QUIET_HEIGHT], rest, arena[_TRACE:])
+        reading[SWING] = peak_to_peak(rest[ROWS // 4 : ROWS])
         if calibrated and reading[HEIGHT] < _SILENT_MV and written >= WINDOW:
             reading[DEAD_S] = _MAX_DEAD_S
         run_network(_PLAN, weights, arena)

@@ -208,6 +208,8 @@ def _verify(
             samples, candidate.centre, VERIFY_REACH, 0.0, now, shapes[index], lead.dominant,
             scratch, sighting,
         )  # fmt: skip
+        if flags[index, sighting.position & RING_MASK] & MISSING:
+            continue
         weight = quality[index] ** 2 + 0.01
         if _too_small(detector) or sighting.height < 1e-6 * lead.height:
             # A lead that never showed much, or has gone flat, has no opinion.

@@ -17,6 +17,8 @@ _MAX_SHIFT = 12
 _FLANK = 20  # how far from a peak its feet are looked for
 _CENTRE = 64
 _SMALLEST_R = 0.4  # of the deepest trough; below this the trough is the beat's position
+_PULSE_SHARE = 0.6  # of its height, that a pulse of 10 ms keeps at most in a mean over 16 ms
+_MEDIAN_TAPS = 7
 _AVERAGE_RATE = 0.25
 _SHARE_RATE = 0.03
 
@@ -43,7 +45,7 @@ SIGHTING = np.dtype(
         ("position", "i8"),
         ("sign", "f8"),
         ("height", "f8"),
-        ("smooth_height", "f8"),  # which noise does not inflate
+        ("smooth_height", "f8"),  # which neither noise nor a pacing pulse inflates
         ("slot", "i8"),  # of the most similar shape; -1 if there is none yet
         ("shift", "i8"),
         ("correlation", "f8"),
@@ -130,6 +132,22 @@ def _smooth_height(values: Singles) -> float:
 
 
 @kernel
+def _height_without_pulses(values: Singles) -> float:
+    """The span of a running median, which a pulse of up to 12 ms does not move."""
+    low, high = np.inf, -np.inf
+    for start in range(len(values) - _MEDIAN_TAPS + 1):
+        part, median = values[start : start + _MEDIAN_TAPS], -np.inf
+        for value in part:
+            below = 0
+            for other in part:
+                below += other < value
+            if below <= _MEDIAN_TAPS // 2:
+                median = max(median, value)
+        low, high = min(low, median), max(high, median)
+    return high - low
+
+
+@kernel
 def sight(
     signal: Singles,
     centre: int,
@@ -185,8 +203,11 @@ def sight(
         if size > 0.15 * max(rise, fall):
             main, sign = usual, usual_sign
     sighting.position, sighting.sign = centre - _CENTRE + main, sign
-    sighting.height = max(peak_to_peak(near[main - _FLANK : main + _FLANK + 1]), 1e-12)
-    sighting.smooth_height = _smooth_height(near[main - _FLANK : main + _FLANK + 1])
+    around = near[main - _FLANK : main + _FLANK + 1]
+    sighting.height = max(peak_to_peak(around), 1e-12)
+    sighting.smooth_height = _smooth_height(around)
+    if sighting.smooth_height < _PULSE_SHARE * sighting.height:
+        sighting.smooth_height = min(sighting.smooth_height, _height_without_pulses(around))
     sighting.shift, sighting.dominant_shift = best_at - main, dominant_at - main
 
 

@@ -30,7 +30,7 @@ from streamecg.compute.ring import RATE_HZ
 from streamecg.delineation.window import AFTER
 from streamecg.training import distortion
 from streamecg.training.annotations import UNLABELLED, Annotations
-from streamecg.training.composing import compose, plain_parts, real_parts
+from streamecg.training.composing import compose, plain_parts, pulses_alone, real_parts
 from streamecg.training.corpus import Corpus
 from streamecg.training.rehearsal import Rehearsal
 from streamecg.training.strips import Strip, holter_strips, ludb_strips
@@ -38,8 +38,8 @@ from streamecg.training.strips import Strip, holter_strips, ludb_strips
 if TYPE_CHECKING:
     from streamecg.training.fitting import Arrays, Tensors
 
-EXAMPLES = 700_000
-STEPS = 6_500  # for the verifier; the screen takes half
+EXAMPLES = 1_000_000
+STEPS = 12_000  # for the verifier; the screen takes half
 _LENGTH = 32 * RATE_HZ
 _HIT, _MISS = 20, 27  # samples from an annotated beat; what lies between is not judged
 _HALF_CLEAN = 0.13  # noise, as a share of the QRS's height, at which cleanliness is a half
@@ -106,14 +106,15 @@ def _step(random: Generator, length: int) -> Floats:
 def _scenes(random: Generator, corpus: Corpus) -> Iterator[tuple[Floats, Annotations, int]]:
     mitdb, qtdb = holter_strips(corpus, "mitdb"), holter_strips(corpus, "qtdb")
     ludb = ludb_strips(corpus)
+    ectopic = [s for s in (*mitdb, *qtdb) if (s.marks.classes == VENTRICULAR).sum() > 5]
     while True:
         choice = random.random()
         group = mitdb if random.random() < 0.6 else qtdb
         strip = group[random.integers(len(group))]
-        if choice < 0.55:
+        if choice < 0.53:
             if scene := _recorded(random, strip):
                 yield *scene, strip.fold
-        elif choice < 0.84:
+        elif choice < 0.80:
             strip = ludb[random.integers(len(ludb))]
             start = int(max(0, strip.marks.peaks[0] - random.uniform(20, 70)))
             stop = int(strip.marks.peaks[-1]) + 70
@@ -122,13 +123,15 @@ def _scenes(random: Generator, corpus: Corpus) -> Iterator[tuple[Floats, Annotat
                 strip.marks.between(start, stop),
                 strip.fold,
             )
-        elif choice < 0.93:
-            if parts := real_parts(random, strip):
+        elif choice < 0.94:
+            donors = [strip, *(s for s in ectopic if s.fold == strip.fold)]
+            if parts := real_parts(random, strip, donors):
                 yield *compose(random, parts, _LENGTH), strip.fold
-        elif choice < 0.99:
+        elif choice < 0.985:
             yield *compose(random, plain_parts(random), _LENGTH), _NO_FOLD
         else:
-            yield np.zeros(_LENGTH), Annotations.of_beats(np.zeros(0), np.zeros(0, int)), _NO_FOLD
+            signal = pulses_alone(random, _LENGTH) * (random.random() < 0.4)
+            yield signal, Annotations.of_beats(np.zeros(0), np.zeros(0, int)), _NO_FOLD
 
 
 def _disturb(
@@ -156,6 +159,9 @@ def _disturb(
     ripple = noise - uniform_filter1d(noise, 125)
     level = np.sqrt(np.abs(uniform_filter1d(ripple**2, 180)))
     signal = distortion.through_a_device(random, signal + noise)
+    if heights and random.random() < 0.06:  # a bedside monitor cuts off what leaves its screen
+        reach = height * random.uniform(0.6, 1.5, 2)
+        signal = np.clip(signal, np.median(signal) - reach[0], np.median(signal) + reach[1])
     return signal * (-1 if random.random() < 0.35 else 1), level
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from streamecg.alarms.limits import AlarmLimits
 from streamecg.synthetic import Change
-from tests.support.watching import ecg, watch
+from tests.support.watching import FS, ecg, watch
 
 # The first waves of fibrillation may be counted as beats.
 EARLIER = {"ventricular_fibrillation": ["ventricular_tachycardia"]}
@@ -75,6 +75,26 @@ def test_fibrillation_offers_no_beats_and_no_numbers():
 def test_ventricular_tachycardia_needs_a_run(beats, alarms):
     log = watch(ecg(40, Change(20, beats=beats)))
     assert log.kinds == ({"ventricular_tachycardia"} if alarms else set())
+
+
+def test_couplets_with_a_normal_beat_between_are_no_run():
+    log = watch(ecg(40, Change(20, beats="VVNVV"), heart_rate_bpm=100, vt_rate_bpm=130))
+    assert "ventricular_tachycardia" not in log.kinds
+
+
+@pytest.mark.parametrize("bpm", [150, 180, 200, 220])
+def test_a_ventricular_tachycardia_of_any_rate_stays_alarmed(bpm):
+    log = watch(ecg(50, Change(20, rhythm="ventricular_tachycardia", vt_rate_bpm=bpm)))
+    for t_s in range(27, 50):
+        assert log.active_at(t_s) & {"ventricular_tachycardia", "ventricular_fibrillation"}
+
+
+@pytest.mark.parametrize(("blank_s", "alarms"), [(6, False), (20, True)])
+def test_an_amplifier_recovering_from_a_jolt_delays_asystole_but_cannot_hide_it(blank_s, alarms):
+    signal = ecg(45, Change(20, rhythm="asystole", for_s=blank_s - 1))
+    signal[20 * FS :] += 8 * np.exp(-np.arange(25 * FS) / (3 * FS))
+    raised_s = [alarm.t for alarm in watch(signal).alarms if alarm.kind == "asystole"]
+    assert min(raised_s) <= 30 if alarms else not raised_s
 
 
 def test_a_lasting_ventricular_tachycardia_stays_one():

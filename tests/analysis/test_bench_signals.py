@@ -39,6 +39,15 @@ def test_tiny_complexes_and_narrow_pulses_are_not_counted(height_mv, width_ms):
     assert beats_in(bench_signal(80, height_mv, width_ms), 500) == []
 
 
+@pytest.mark.parametrize("fs", [250, 500, 1000])
+@pytest.mark.parametrize("height_mv", [1, -1])
+def test_square_pulses_of_10_ms_are_not_counted(height_mv, fs):
+    signal = bench_signal(80, 0, fs=fs)
+    for start in range(fs // 2, len(signal), 3 * fs // 4):
+        signal[start : start + fs // 100] += height_mv
+    assert beats_in(signal, fs) == []
+
+
 @pytest.mark.parametrize("t_mv", [0.4, 0.8, 1.2])
 def test_tall_t_waves_are_not_counted(t_mv):
     assert counted_bpm(bench_signal(80, t_mv=t_mv)) == pytest.approx(80, abs=4)
