@@ -9,6 +9,7 @@ from streamecg.alarms.waveform import (
     FIBRILLATION,
     HEIGHT,
     HUM_RISE,
+    JOLT,
     LONGEST_DEAD_S,
     LOST_SHARE,
     MISSING_SHARE,
@@ -16,7 +17,6 @@ from streamecg.alarms.waveform import (
     NOISE_BEFORE,
     QUIET_HEIGHT,
     STANDSTILL,
-    SWING,
     VENTRICULAR,
 )
 
@@ -26,7 +26,7 @@ _HIDES_A_BEAT_S = 0.4
 _TOLERABLE_HOLES = 0.2
 _NEW_HUM = 4.0
 _BLANK_AFTER_S = 4
-_BLOCKING_SWING = 30  # quiet heights: 3 mV, which wander does not cover in three seconds
+_BLOCKING_JOLT = 22  # quiet heights: 2.2 mV, far more than wander covers in a second
 
 
 class Survey:
@@ -69,10 +69,8 @@ class Survey:
                 self.lead_quality[lead] = 0.0
                 continue
             off = False
-            if reading[STANDSTILL] < 0.5 or not (
-                0 < _BLOCKING_SWING * reading[QUIET_HEIGHT] < reading[SWING]
-            ):
-                blocked = False
+            jolted = 0 < _BLOCKING_JOLT * reading[QUIET_HEIGHT] < reading[JOLT]
+            blocked = blocked and jolted and reading[STANDSTILL] > 0.5
             if reading[DEAD_S] < _HIDES_A_BEAT_S:
                 flat = False
             if not (holes or humming) and reading[LONGEST_DEAD_S] < _HIDES_A_BEAT_S:

@@ -12,8 +12,8 @@ from streamecg.alarms.survey import READABLE, Survey
 _RUN_STAYS_S = 2.5
 # A run may hold fusion beats and a wrong label.
 _LEAST_MEAN_CHANCE = 0.6
-_LEAST_CHANCE = 0.3  # for all but one beat in five
-# A plainly normal beat among them means two couplets, unless it is a capture in a sure, fast run.
+_LEAST_CHANCE = 0.5  # for all but one beat in five
+# A plainly normal beat among them means two couplets, unless it is inside a sure, fast run.
 _PLAINLY_NORMAL = 0.05
 _SURE, _SURELY_FAST_BPM = 0.9, 130
 # The waveform must agree, the more so the weaker the labels are.
@@ -82,13 +82,13 @@ class Ectopy:
         beats, count = list(self._beats), limits.ventricular_tachycardia_beats
         least_mean = max(_LEAST_MEAN_CHANCE, _LEAST_TOGETHER - self._agreement)
         for stop in range(len(beats), count - 1, -1):
-            first_s, last_s = beats[stop - count][0], beats[stop - 1][0]
+            (first_s, first), (last_s, last) = beats[stop - count], beats[stop - 1]
             if now_s - last_s > _RUN_STAYS_S:
                 break
             bpm = 60 * (count - 1) / (last_s - first_s)
             chances = sorted(chance for _, chance in beats[stop - count : stop])
             beyond_doubt = self._agreement > _SURE and bpm > _SURELY_FAST_BPM
-            if chances[0] < _PLAINLY_NORMAL and not beyond_doubt:
+            if (min(first, last) if beyond_doubt else chances[0]) < _PLAINLY_NORMAL:
                 continue
             ventricular = chances[count // 5] > _LEAST_CHANCE and sum(chances) > count * least_mean
             if ventricular and bpm > limits.ventricular_tachycardia_bpm:

@@ -12,7 +12,6 @@ from streamecg.arrays import Bytes, Floats, Singles
 from streamecg.compute.kernels import kernel
 from streamecg.compute.network import Architecture, Layer, compress, run_network, sigmoid
 from streamecg.compute.ring import FLAT, LOST, MISSING, RATE_HZ, Ring, read_window
-from streamecg.compute.vectors import peak_to_peak
 
 WINDOW = 1024
 ROWS = 256  # each stands for four samples: their mean, and their range
@@ -43,7 +42,7 @@ MISSING_SHARE = 8  # of the last second
 LOST_SHARE = 9
 QUIET_HEIGHT = 10  # anything smaller than this is a quiet baseline
 HUM_RISE = 11  # the mains hum, over what came with clean beats; 0 if it is too small to matter
-SWING = 12  # as `HEIGHT`, but with the baseline left in
+JOLT = 12  # the most that the baseline moved within one second of the window
 _USUAL_HUM = 13
 _COLUMNS = 14
 VERDICTS = 5
@@ -98,7 +97,7 @@ class Reader:
 def make_trace(window: Singles, quiet_height: float, scratch: Singles, trace: Singles) -> float:
     """Fill the network's input from `WINDOW` samples, and return the recent height.
 
-    Each row's mean is left at the start of `scratch`.
+    `scratch` is left with each row's mean, and then the same less the baseline.
     """
     means, levels = scratch[:ROWS], scratch[ROWS : 2 * ROWS]
     for row in range(ROWS):
@@ -127,6 +126,15 @@ def make_trace(window: Singles, quiet_height: float, scratch: Singles, trace: Si
         trace[2 * row] = compress(gain * levels[row])
         trace[2 * row + 1] = compress(np.float32(2.0) * gain * trace[2 * row + 1])
     return height
+
+
+@kernel
+def _jolt(means: Singles, levels: Singles) -> float:
+    most = 0.0
+    for row in range(0, ROWS - ROWS // 4, 4):
+        later = row + ROWS // 4
+        most = max(most, abs(means[later] - levels[later] - means[row] + levels[row]))
+    return most
 
 
 @kernel
@@ -172,7 +180,7 @@ def _read_leads(
         _count_holes(flags[lead], written, reading)
         read_window(signal[lead], written - WINDOW, written, window)
         reading[HEIGHT] = make_trace(window, reading[QUIET_HEIGHT], rest, arena[_TRACE:])
-        reading[SWING] = peak_to_peak(rest[ROWS // 4 : ROWS])
+        reading[JOLT] = _jolt(rest[:ROWS], rest[ROWS:])
         if calibrated and reading[HEIGHT] < _SILENT_MV and written >= WINDOW:
             reading[DEAD_S] = _MAX_DEAD_S
         run_network(_PLAN, weights, arena)

@@ -40,7 +40,8 @@ REFRACTORY = 42  # 168 ms, so that 300 bpm is still counted
 _RIVALRY = 44
 _SAME_CANDIDATE = 8
 _WORTH_VERIFYING = -4.0  # a logit
-_EARLY_DOUBT = 1.5  # in logits
+_EARLY_DOUBT, _SMALL_DOUBT, _T_WAVE_DOUBT = 1.5, 1.5, 3.0  # in logits
+_T_WAVE_REACH = 90
 _FLAT_IS_OFF = 3 * RATE_HZ // 2
 # Candidates are over 8 samples apart and wait 180 at most, so the queue cannot fill.
 QUEUE_LENGTH = 24
@@ -143,6 +144,26 @@ def _too_small(detector: Record) -> bool:
 
 
 @kernel
+def _steepness(signal: Singles, position: int) -> float:
+    steepest = 0.0
+    for at in range(position - 14, position + 14):
+        steepest = max(steepest, abs(signal[(at + 2) & RING_MASK] - signal[at & RING_MASK]))
+    return steepest
+
+
+@kernel
+def _suspicion(detector: Record, signal: Singles) -> float:
+    """Doubt of what may be a P or T wave: once one is taken for a beat, the next is familiar."""
+    position, last_beat = detector.sighting.position, detector.rhythm.last_beat
+    if detector.sighting.smooth_height < detector.smallest_qrs:
+        return _SMALL_DOUBT
+    if position - last_beat > _T_WAVE_REACH:
+        return 0.0
+    blunt = _steepness(signal, position) < 0.5 * _steepness(signal, last_beat)
+    return _T_WAVE_DOUBT if blunt else 0.0
+
+
+@kernel
 def _screen(
     detector: Record, signal: Singles, lead: Record, shapes: Record, weights: Singles
 ) -> float:
@@ -225,7 +246,8 @@ def _verify(
         verdict = arena[_VERIFY_VERDICT:]
         cleanliness = sigmoid(verdict[CLEAN])
         weight *= cleanliness + 0.05
-        votes, logit = votes + weight, logit + weight * clip(verdict[IS_BEAT], -6.0, 9.0)
+        own = verdict[IS_BEAT] - _suspicion(detector, samples)
+        votes, logit = votes + weight, logit + weight * clip(own, -6.0, 9.0)
         weigh_labels(verdict[FIRST_CLASS:], sighting, shapes[index])
         label_votes += weight
         for label in range(len(LABELS)):

@@ -102,7 +102,8 @@ def test_a_clean_second_lead_overrules_the_first(fault):
 @pytest.mark.parametrize("fault", [{"artefact_mv": 2}, {"lead_off": True}], ids=str)
 def test_an_arrest_is_found_in_the_one_good_lead(rhythm, fault):
     script = Change(10, leads=["II"], **fault), Change(20, rhythm=rhythm)
-    assert watch(ecg(40, *script, leads=("II", "V5"))).active_at(30) == {rhythm}
+    log = watch(ecg(40, *script, leads=("II", "V5")))
+    assert rhythm in log.active_at(30) and log.active_at(35) == {rhythm}
 
 
 @pytest.mark.parametrize(
