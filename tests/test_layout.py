@@ -12,7 +12,8 @@ PACKAGE = Path(streamecg.__file__).parent
 # Each may import only from those before it.
 ORDER = (
     "arrays errors events names storage threads timeline compute synthetic delineation splines "
-    "alarms analysis modelling training streams mqtt settings sources sinks report web pipeline cli"
+    "alarms analysis modelling training streams mqtt settings sources sinks report web pipeline "
+    "cli __main__"
 )
 # Programs depend on these: add to them, and never take away.
 RELEASED = {
