@@ -40,6 +40,9 @@ _SAMPLE_MS = 1000 / RATE_HZ
 _ST_DELAY = 15  # ST is read 60 ms after the J point
 _TOO_NOISY_TO_DENY = 0.5  # below this quality, a wave that was not found may still be there
 _TOO_NOISY_TO_READ = 0.2
+# A P wave that cannot be placed within 50 ms is often another bump, and would give a false PR.
+# T has no such limit: an unsure QT, with its uncertainty, is safer than none.
+_VAGUEST_P = 50 / _SAMPLE_MS
 
 # The layout of a reading: the numbers of one beat event, NaN where there is none.
 _MARGINS = POINT_COUNT
@@ -97,6 +100,8 @@ def measure(
         if beat.p_state == FOUND
         else (BEFORE - 60.0, BEFORE - 15.0)
     )
+    if beat.margins[P_ON] > _VAGUEST_P or beat.margins[P_OFF] > _VAGUEST_P:
+        beat.p_state = UNREADABLE
     beat.p_state = _withhold(beat, beat.p_state, P_ON, start, stop)
     # The margin after T also covers the 40 ms for which the start of a long hole is bridged.
     stop = points[T_OFF] + 14 if beat.t_state == FOUND else float(WINDOW_SAMPLES)

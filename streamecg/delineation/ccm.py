@@ -8,7 +8,8 @@ Departures from Guilak (2015), section 4.7:
 - R′ moves together with the QRS offset, as section 5.3.1 proposes, and the QRS bounds push Q
   and S ahead of them, since otherwise a wave that is not there pins its bound.
 - The answer is the posterior mean around the optimum, which is nearer the experts' marks and
-  finer than a sample. The posterior's spread gives the uncertainty.
+  finer than a sample. The posterior's spread gives the uncertainty. Places beyond a
+  neighbouring knot count too, by their evidence, since that knot is no surer than this one.
 """
 
 from __future__ import annotations
@@ -43,7 +44,7 @@ _OUTER = 15
 _LAST = WINDOW_SAMPLES - 1
 EARLIEST_QRS_ON, LATEST_QRS_OFF = BEFORE - 50, BEFORE + 60
 # The posterior mean ignores rival peaks further than this from the optimum.
-_NEIGHBOURHOOD = np.array([14, 14, 14, 12, 0, 0, 0, 0, 12, 20, 15, 30])
+_NEAR = 35
 
 
 @kernel
@@ -138,6 +139,34 @@ def inner_knot(fit: Record, point: int) -> int:
 
 
 @kernel
+def _weigh_places(
+    fit: Record, merit: Record, prior: Record, point: int, first: int, last: int
+) -> None:
+    """Set the posterior's mean and spread, given the scores of the places `first` to `last`."""
+    best, logits, scores = fit.knots[point + 1], fit.evidence.logits[ROW_OF[point]], fit.scores
+    own = place_merit(fit, merit, prior, point, best)
+    bar = logits[best] - _RULED_OUT if merit.weights[point, LEARNED] > 0 else np.inf
+    near = moment = total = offsets = squares = 0.0
+    for at in range(min(first, max(best - _NEAR, 0)), max(last, min(best + _NEAR, _LAST)) + 1):
+        if first <= at <= last:
+            score = scores[at] - scores[best]
+        elif logits[at] > bar:
+            score = place_merit(fit, merit, prior, point, at) - own
+        else:
+            continue
+        if score > -12:
+            weight, distance = np.exp(score), at - best
+            total, offsets = total + weight, offsets + weight * distance
+            squares += weight * distance**2
+            if abs(distance) <= _NEAR:
+                near, moment = near + weight, moment + weight * distance
+    mean = moment / near
+    fit.means[point] = best + mean
+    variance = (squares - 2 * mean * offsets) / total + mean**2
+    fit.spreads[point] = np.sqrt(max(variance, 0.0) + 1 / 12)
+
+
+@kernel
 def move_knot(fit: Record, merit: Record, prior: Record, point: int) -> bool:
     """One coordinate step. Return whether the knot moved by more than a sample."""
     first, last = room_for(fit, point)
@@ -158,19 +187,8 @@ def move_knot(fit: Record, merit: Record, prior: Record, point: int) -> bool:
             best = at
     try_place(fit, merit, prior, point, best, inner)
 
-    near = moment = total = offsets = squares = 0.0
-    for at in range(first, last + 1):
-        if row >= 0 and scores[at] > scores[best] - 12:
-            weight, distance = np.exp(scores[at] - scores[best]), at - best
-            total, offsets = total + weight, offsets + weight * distance
-            squares += weight * distance**2
-            if abs(distance) <= _NEIGHBOURHOOD[point]:
-                near, moment = near + weight, moment + weight * distance
     if row >= 0:
-        mean = moment / near
-        fit.means[point] = best + mean
-        variance = (squares - 2 * mean * offsets) / total + mean**2
-        fit.spreads[point] = np.sqrt(max(variance, 0.0) + 1 / 12)
+        _weigh_places(fit, merit, prior, point, first, last)
     return abs(best - was) > 1  # type: ignore[no-any-return]
 
 

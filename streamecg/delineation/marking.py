@@ -42,12 +42,8 @@ def _presence(fit: Record, merit: Record, prior: Record, wave: int) -> float:
 
 
 @kernel
-def _deflection(
-    values: Singles, first: int, last: int, knot: int, sign: float, level: float
-) -> float:
-    """The peak of the given sign near `knot` (anywhere, if it is -1), or NaN if there is none."""
-    if knot >= 0:
-        first, last = max(first, knot - 3), min(last, knot + 3)
+def _peak(values: Singles, first: int, last: int, sign: float, level: float) -> float:
+    """The greatest peak of the given sign, or NaN if there is none."""
     if first > last:
         return np.nan
     at = highest(values, first, last, sign)
@@ -55,6 +51,15 @@ def _deflection(
     if turns and sign * (values[at] - level) > _SMALLEST_DEFLECTION:
         return at + peak_fraction(values, at)
     return np.nan
+
+
+@kernel
+def _deflection(
+    values: Singles, first: int, last: int, knot: int, sign: float, level: float
+) -> float:
+    """The peak at a knot. A knot can settle on a shoulder, and then the greatest peak counts."""
+    near = _peak(values, max(first, knot - 3), min(last, knot + 3), sign, level)
+    return near if near == near else _peak(values, first, last, sign, level)
 
 
 @kernel
@@ -68,7 +73,7 @@ def _name_deflections(fit: Record, beat: Record) -> None:
     after = _deflection(values, BEFORE + 1, last, knots[S_PEAK + 1], -1.0, level)
     earlier = later = np.nan
     if before == before:
-        earlier = _deflection(values, first, int(before) - 1, -1, 1.0, level)
+        earlier = _peak(values, first, int(before) - 1, 1.0, level)
     if after == after:
         # Judged against the J point too, or a raised ST segment would pass for a wave.
         bar = max(level, values[last + 1])

@@ -16,7 +16,7 @@ from streamecg.compute.kernels import kernel
 from streamecg.delineation.ccm import inner_knot, room_for, try_place
 from streamecg.delineation.evidence import EVIDENCE, HAS_P, HAS_T, MARKED, UNET, weigh_evidence
 from streamecg.delineation.marking import solve
-from streamecg.delineation.merit import FIT, LEARNED, MERIT, POINT_COUNT, SPLINE, SUBJECT, TERMS
+from streamecg.delineation.merit import FIT, LEARNED, MERIT, POINT_COUNT, SUBJECT, TERMS
 from streamecg.delineation.priors import SUBJECT_PRIOR, applies, learn_prior
 from streamecg.delineation.window import BEAT, BEFORE, MAX_SHAPES, QRS_OFF, QRS_ON
 from streamecg.training.annotations import Annotations
@@ -40,7 +40,8 @@ _REACH = 24  # places on each side of CCM's answer that compete with the expert'
 _MATCH = 37.5  # samples; a mark further off than this belongs to another wave
 _COVERAGE = 0.9
 _FEWEST_MARKS = 100  # for a point's own constants
-_LEAST_WEIGHT = 0.01  # Q, S and R′ have only the spline and the population to place them
+# For each term. Q, S and R′ have only the spline and the population to place them.
+_LEAST_WEIGHTS = (0.002, 0.01, 0.3, 0.0)
 
 
 def _weight_basis() -> Floats:
@@ -170,10 +171,7 @@ def _fit_weights(cases: Record, merit: Arrays) -> None:
         slope = np.bincount(columns.ravel(), expected.ravel(), len(weights))
         return -logs[np.arange(len(logs)), choices].mean(dtype=float), slope / len(logs)
 
-    lowest = [
-        _LEAST_WEIGHT if u[:, SPLINE:LEARNED].any() else 0.3 * u[:, LEARNED].max() for u in _BASIS
-    ]
-    bounds = [(low, 3.0) for low in lowest]
+    bounds = [((unit * _LEAST_WEIGHTS).max(), 3.0) for unit in _BASIS]
     best = minimize(cost, start, jac=True, bounds=bounds, options={"maxiter": 40}).x
     merit["merit.weights"] = np.tensordot(best, _BASIS, 1)
 

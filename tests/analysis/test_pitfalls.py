@@ -121,6 +121,14 @@ def test_no_p_wave_is_invented(settings):
     assert all(b.points.p_peak is b.intervals_ms.pr is b.amplitudes_mv.p is None for b in absent)
 
 
+def test_a_p_wave_too_faint_to_place_is_unreadable_and_gives_no_pr():
+    beats = [b for b in beats_in(recorded(240, p_mv=0.05, noise_mv=0.06)[0]) if b.quality > 0.5]
+    withheld = [beat for beat in beats if beat.waves.p == "unreadable"]
+    assert withheld and all(beat.intervals_ms.pr is None for beat in withheld)
+    found = [beat.uncertainty_ms for beat in beats if beat.waves.p == "found"]
+    assert max(max(margins.p_on, margins.p_off) for margins in found) <= 50
+
+
 def test_ventricular_beats_have_no_p_wave():
     signal, _ = recorded(30, pvc_every=4)
     ventricular = [beat for beat in beats_in(signal) if beat.label == "V"]
