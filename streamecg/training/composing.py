@@ -69,7 +69,7 @@ def real_parts(random: Generator, strip: Strip, donors: Sequence[Strip]) -> Part
         return None
     height, shapes = np.ptp(normal[_P_SAMPLES:]), []
     for _ in range(3):
-        source = strip if random.random() < 0.4 else donors[random.integers(len(donors))]
+        source = strip if random.random() < 0.4 else donors[int(random.integers(len(donors)))]
         beat = _real_beat(random, source, VENTRICULAR) if random.random() < 0.8 else None
         shape = _wide_beat(random) if beat is None else _levelled(beat[_P_SAMPLES:])
         if beat is None or source is not strip:
