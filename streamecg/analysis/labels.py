@@ -11,7 +11,7 @@ from streamecg.compute.kernels import kernel
 from streamecg.compute.vectors import clip
 
 # In logits. Training shows the verifier far more ventricular beats than life does.
-_BIAS = 0.3
+_BIAS = 0.6
 _HABIT_SHARE = 0.3
 _ESTABLISHED_PULL = 2.5
 
