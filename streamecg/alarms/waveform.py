@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamecg.arrays import Bytes, Floats, Singles
-from streamecg.compute.kernels import kernel
+from streamecg.compute.kernels import direct, kernel
 from streamecg.compute.network import Architecture, Layer, compress, run_network, sigmoid
 from streamecg.compute.ring import FLAT, LOST, MISSING, RATE_HZ, Ring, read_window
 
@@ -75,20 +75,16 @@ class Reader:
     """Takes one reading of each lead."""
 
     def __init__(self, ring: Ring, weights: Mapping[str, NDArray[Any]], calibrated: bool) -> None:
-        self._ring = ring
-        self._weights = _pack(weights)
-        self._calibrated = calibrated
-        self._arena = NETWORK.new_arena()
-        self._scratch = np.zeros(SCRATCH_SIZE, np.float32)
         self._readings = np.zeros((len(ring.signal), _COLUMNS))
         self._readings[:, QUIET_HEIGHT] = QUIET_MV if calibrated else 0.0
+        self._state = (
+            ring.signal, ring.flags, ring.mains, calibrated, _pack(weights), NETWORK.new_arena(),
+            np.zeros(SCRATCH_SIZE, np.float32), self._readings,
+        )  # fmt: skip
+        self._read_leads = direct(_read_leads, 0, *self._state)
 
     def read(self, written: int) -> list[list[float]]:
-        ring = self._ring
-        _read_leads(
-            ring.signal, ring.flags, ring.mains, written, self._calibrated, self._weights,
-            self._arena, self._scratch, self._readings,
-        )  # fmt: skip
+        self._read_leads(written, *self._state)
         readings: list[list[float]] = self._readings.tolist()
         return readings
 
@@ -164,10 +160,10 @@ def _follow(usual: float, latest: float) -> float:
 
 @kernel
 def _read_leads(
+    written: int,
     signal: Singles,
     flags: Bytes,
     mains: Singles,
-    written: int,
     calibrated: bool,
     weights: Singles,
     arena: Singles,

@@ -25,6 +25,7 @@ from streamecg.analysis.model import load_model
 from streamecg.analysis.profile import Profile, capture, restore
 from streamecg.analysis.views import AverageBeat, Strip, cut_strip
 from streamecg.arrays import Floats
+from streamecg.compute.kernels import direct
 from streamecg.compute.ring import RATE_HZ, Ring
 from streamecg.delineation.window import BEAT, Delineator
 from streamecg.errors import InputError
@@ -95,13 +96,16 @@ class Analyzer:
             calibrated=self._calibrated, highpass_hz=highpass_hz, reports_lead_off=reports_lead_off,
         )  # fmt: skip
         self._clocks, self._clock = self._conditioner.clocks, self._conditioner.clocks[0]
-        self._beat, self._isoelectric = np.zeros(1, BEAT), np.zeros(1, ISOELECTRIC)
-        self._reading = np.zeros(READING_LENGTH)
+        self._beat, self._reading = np.zeros(1, BEAT), np.zeros(READING_LENGTH)
         self._state = (
             self._clocks, self._conditioner.channels, self._conditioner.taps, self._ring.signal,
             self._ring.flags, self._ring.mains, *self._detector.state, self._watch.lead_quality,
             loaded.screen, loaded.verifier, self._beat,
         )  # fmt: skip
+        self._advance = direct(advance, np.zeros((0, len(self._leads))), 0, False, *self._state)
+        isoelectric = np.zeros(1, ISOELECTRIC)
+        self._measured = self._beat, self._clocks, isoelectric, self._calibrated, self._reading
+        self._measure = direct(measure, *self._measured)
         self._seconds = self._primary = self._first_lead_good_s = 0
         self._suspended = self._ended = False
         if profile is not None:
@@ -242,7 +246,7 @@ class Analyzer:
             self._require_open()
         timeline, watch, row = self._timeline, self._watch, 0
         while True:
-            reason, row, sample, seen = advance(block, row, lost, *self._state)
+            reason, row, sample, seen = self._advance(block, row, lost, *self._state)
             timeline.samples_seen = seen if last_sample is None else last_sample
             if reason == EXHAUSTED:
                 return events
@@ -252,9 +256,7 @@ class Analyzer:
                 watch.qrs(qrs.t)
             elif reason == BEAT_READY:
                 self._delineation.mark(self._beat)
-                measure(
-                    self._beat, self._clocks, self._isoelectric, self._calibrated, self._reading
-                )
+                self._measure(*self._measured)
                 beat, has_p, confidence, ventricular = beat_event(
                     self._reading, timeline, self._leads
                 )

@@ -9,6 +9,7 @@ from streamecg.analysis.model import Model
 from streamecg.analysis.shapes import copy_shifted
 from streamecg.analysis.views import AverageBeat
 from streamecg.arrays import Record
+from streamecg.compute.kernels import direct
 from streamecg.compute.ring import MISSING, RATE_HZ
 from streamecg.compute.vectors import peak_fraction
 from streamecg.delineation.evidence import UNET
@@ -48,16 +49,16 @@ class Delineation:
 
     def __init__(self, model: Model, choice: DelineatorName | Delineator, adapt: bool) -> None:
         self.priors = np.zeros(MAX_SHAPES, SUBJECT_PRIOR)
-        self._model, self._choice, self._adapt = model, choice, adapt
+        self._choice, self._adapt = choice, adapt
         self._other = _other_delineator(choice)
-        self._arena, self._fit = UNET.new_arena(), np.zeros(1, FIT)
+        self._state = model.evidence, UNET.new_arena(), model.merit, self.priors, np.zeros(1, FIT)
+        self._mark_beat = direct(mark_beat, np.zeros(1, BEAT), *self._state)
 
     def mark(self, beats: Record) -> None:
         if not self._adapt:
             forget_average(beats[0])
             beats["typical"] = False
-        model = self._model
-        mark_beat(beats, model.evidence, self._arena, model.merit, self.priors, self._fit)
+        self._mark_beat(beats, *self._state)
         if self._other is not None:
             beat = beats[0]
             signal = beat["signal"] * np.float32(beat["height"])
@@ -81,8 +82,7 @@ class Delineation:
         copy_shifted(shape["average"], beat["shift"], beat["signal"])
         beat["average"], beat["fraction"] = beat["signal"], peak_fraction(beat["signal"], BEFORE)
         beat["sign"], beat["depth"] = shape["sign"], shape["count"]
-        model = self._model
-        mark_beat(beats, model.evidence, self._arena, model.merit, self.priors, self._fit)
+        self._mark_beat(beats, *self._state)
         points, margins_ms = (
             Points(*(value if value == value else None for value in values.round(2).tolist()))
             for values in (beat["points"], beat["margins"] * (1000 / RATE_HZ))

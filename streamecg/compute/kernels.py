@@ -42,3 +42,16 @@ def kernel(function: Function) -> Function:
     if index is not None:
         index._source_stamp = tuple(_digest(folder) for folder in (own, *callees))
     return cast(Function, compiled)
+
+
+_entries: dict[object, Any] = {}
+
+
+def direct(compiled: Function, *example: object) -> Function:
+    """The kernel without Numba's check of its arguments, which costs more than a short push.
+
+    Every call, from every caller, must pass the types and array layouts of `example`.
+    """
+    if compiled not in _entries:
+        _entries[compiled] = cast(Any, compiled).compile(tuple(map(numba.typeof, example)))
+    return cast(Function, _entries[compiled])

@@ -2,14 +2,14 @@
 
 Departures from Guilak (2015), section 4.7:
 
-- Knots start at the evidence's peaks, not at the priors' means, and places that the evidence
-  rules out are not tried. With the cap on sweeps, this bounds the work per beat.
+- Knots start at the evidence's peaks, not at the priors' means, and only places that the
+  evidence favours are tried. With the cap on sweeps, this bounds the work per beat.
 - An absent wave has no knots.
 - R′ moves together with the QRS offset, as section 5.3.1 proposes, and the QRS bounds push Q
   and S ahead of them, since otherwise a wave that is not there pins its bound.
 - The answer is the posterior mean around the optimum, which is nearer the experts' marks and
-  finer than a sample. The posterior's spread gives the uncertainty. Places beyond a
-  neighbouring knot count too, by their evidence, since that knot is no surer than this one.
+  finer than a sample. The posterior's spread gives the uncertainty. Places that were not
+  tried count by their evidence, even beyond a neighbouring knot, which is no surer than this one.
 """
 
 from __future__ import annotations
@@ -39,7 +39,9 @@ from streamecg.delineation.window import (
 )
 
 MAX_SWEEPS = 3
-_RULED_OUT = 5.0  # log units below the best evidence
+# In log units below the best evidence: too unlikely to be the optimum, and to count at all.
+_NOT_TRIED, _RULED_OUT = 1.5, 5.0
+_INNER_STEP = 3  # Q, S and R′ start at extrema, and need not look far
 _OUTER = 15
 _LAST = WINDOW_SAMPLES - 1
 EARLIEST_QRS_ON, LATEST_QRS_OFF = BEFORE - 50, BEFORE + 60
@@ -148,14 +150,14 @@ def _weigh_places(
     bar = logits[best] - _RULED_OUT if merit.weights[point, LEARNED] > 0 else np.inf
     near = moment = total = offsets = squares = 0.0
     for at in range(min(first, max(best - _NEAR, 0)), max(last, min(best + _NEAR, _LAST)) + 1):
-        if first <= at <= last:
+        if first <= at <= last and scores[at] > -np.inf:
             score = scores[at] - scores[best]
         elif logits[at] > bar:
             score = place_merit(fit, merit, prior, point, at) - own
         else:
             continue
         if score > -12:
-            weight, distance = np.exp(score), at - best
+            weight, distance = np.exp(np.float32(score)), at - best
             total, offsets = total + weight, offsets + weight * distance
             squares += weight * distance**2
             if abs(distance) <= _NEAR:
@@ -173,7 +175,9 @@ def move_knot(fit: Record, merit: Record, prior: Record, point: int) -> bool:
     was, inner, row = fit.knots[point + 1], inner_knot(fit, point), ROW_OF[point]
     logits, bar = fit.evidence.logits[max(row, 0)], -np.inf
     if row >= 0 and merit.weights[point, LEARNED] > 0:
-        bar = logits[highest(logits, first, last, 1.0)] - _RULED_OUT
+        bar = logits[highest(logits, first, last, 1.0)] - _NOT_TRIED
+    elif row < 0:
+        first, last = max(first, was - _INNER_STEP), min(last, was + _INNER_STEP)
     best, scores = was, fit.scores
     while first < was and logits[first] <= bar:
         first += 1

@@ -105,7 +105,7 @@ def place_merit(fit: Record, merit: Record, prior: Record, point: int, at: int) 
     if row < 0:
         return 0.0
     total: float = merit.weights[point, LEARNED] * fit.evidence.logits[row, at]
-    if fit.uses_prior:
+    if fit.uses_prior and merit.weights[point, SUBJECT]:
         total += merit.weights[point, SUBJECT] * log_density(prior, row, at - fit.shift)
     return total
 
