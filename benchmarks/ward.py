@@ -111,11 +111,14 @@ async def run(count, tapes, options, folder):
             await asyncio.sleep(SPREAD_S)
             for part in parts.values():
                 part.cpu_percent()
+            psutil.cpu_times_percent()
             memory_mb = []
             while not (await asyncio.wait([playing], timeout=1))[0]:
                 memory_mb.append(parts["monitor"].memory_info().rss / 1e6)
                 if len(memory_mb) == max(1, int(options.duration - SPREAD_S)):
                     cpu = {name: part.cpu_percent() for name, part in parts.items()}
+                    stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
+                    cpu["taken by other virtual machines"] = stolen * psutil.cpu_count()
             while time.monotonic() - consumer.heard[-1][0] < 1:
                 await asyncio.sleep(0.1)
     return beds, playing.result(), consumer.heard, cpu, max(memory_mb)
@@ -135,7 +138,7 @@ def judge(beds, due, sent_s, heard):
             if event.kind == "overload":
                 overloaded.add(event.subject)
     lost = Counter(key[0] for events in waiting.values() for key in events)
-    return total, lost, np.percentile(delays_ms or [np.inf], [50, 99, 99.9, 100]), len(overloaded)
+    return total, lost, np.array(delays_ms or [np.inf]), len(overloaded)
 
 
 def main():
@@ -156,13 +159,16 @@ def main():
     for count in options.subjects:
         with tempfile.TemporaryDirectory() as folder:
             beds, sent_s, heard, cpu, memory_mb = asyncio.run(run(count, tapes, options, folder))
-        total, lost, (p50, p99, p999, worst), overloaded = judge(beds, due, sent_s, heard)
+        total, lost, delays_ms, overloaded = judge(beds, due, sent_s, heard)
+        p50, p99, p999, worst = np.percentile(delays_ms, [50, 99, 99.9, 100])
+        tenths = np.array_split(delays_ms, min(10, len(delays_ms)))
         met = not (lost["beat"] or lost["alarm"]) and p99 < DELAY_TARGET_MS
         met = met and memory_mb < MEMORY_TARGET_MB
         all_met &= met
         print(f"{count} subjects for {options.duration:g} s: targets {'met' if met else 'MISSED'}")
         print("  lost     ", ", ".join(f"{lost[k]} of {n} {k}" for k, n in sorted(total.items())))
         print(f"  delay ms  p50 {p50:.1f}, p99 {p99:.1f}, p99.9 {p999:.1f}, max {worst:.1f}")
+        print("  p99 in each tenth of the run:", *(f"{np.percentile(t, 99):.0f}" for t in tenths))
         print(f"  memory    {memory_mb:.0f} MB at most; {overloaded} subjects saw `overload`")
         print("  % of a core", ", ".join(f"{name} {share:.0f}" for name, share in cpu.items()))
     sys.exit(not all_met)
