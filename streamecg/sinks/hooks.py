@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from streamecg.analysis.views import Strip
 
 MAX_WAITING_ALARMS = 5000  # for each hook
+_LEAD_AT_FULL_SPEED = 100  # alarms by which a recording may run ahead; each can hold a strip
 STRIP_S = 12.0
 _AT_ONCE = 8  # subjects, for each hook
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 8.0
@@ -44,7 +45,7 @@ class Hooks(Sink):
 
     async def drain(self) -> None:
         for courier in self._couriers:
-            while courier.waiting > MAX_WAITING_ALARMS // 2 and not courier.failing:
+            while courier.waiting > _LEAD_AT_FULL_SPEED and not courier.failing:
                 await asyncio.sleep(_POLL_S)
 
     async def flush(self) -> None:
