@@ -37,6 +37,7 @@ _LONGEST_PLAYED_GAP_S = 20  # longer than the ring; the rest of a gap only moves
 _FLUSH_S = 0.9
 _FAILING_LEAD, _GOOD_LEAD = 0.3, 0.6
 _RETURN_AFTER_S = 5
+_SETTLING_S = 4  # until its window is full, the rhythm network can take a start for an artefact
 
 
 class Analyzer:
@@ -279,9 +280,11 @@ class Analyzer:
     def _choose_lead(self, events: list[AnyEvent]) -> None:
         quality = self._watch.lead_quality.tolist()
         self._first_lead_good_s = self._first_lead_good_s + 1 if quality[0] > _GOOD_LEAD else 0
+        own = quality[self._primary]
+        failed = own < _FAILING_LEAD and (own == 0 or self._seconds > _SETTLING_S)
         if self._primary and self._first_lead_good_s >= _RETURN_AFTER_S:
             chosen, reason = 0, "it is usable again"
-        elif quality[self._primary] < _FAILING_LEAD and max(quality) > _GOOD_LEAD:
+        elif failed and max(quality) > _GOOD_LEAD:
             chosen, reason = quality.index(max(quality)), f"{self.lead} has failed"
         else:
             return

@@ -1,5 +1,9 @@
 """A guard against regressions on real records. The model trained on these: they are no score."""
 
+import pytest
+import wfdb
+
+from streamecg import Analyzer
 from streamecg.training.evaluation import Evaluation
 from streamecg.training.folder import annotated_leads
 from tests.support.shared import shared_path
@@ -27,3 +31,10 @@ def test_wave_boundaries_lie_near_the_cardiologists(tmp_path):
         assert (
             sum(abs(error) < 30 for error in tallies[name].errors_ms) > 0.9 * tallies[name].wanted
         )
+
+
+@pytest.mark.parametrize("name", ["101", "102", "112"])
+def test_a_clean_first_lead_is_kept_from_the_start(name):
+    record = wfdb.rdrecord(str(shared_path("data", "mitdb", name)), sampto=3600)
+    events = Analyzer(record.fs, leads=record.sig_name).push(record.p_signal)
+    assert {event.lead for event in events if event.type == "beat"} == {record.sig_name[0]}

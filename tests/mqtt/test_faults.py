@@ -1,6 +1,7 @@
 """Nothing that was produced goes missing. benchmarks/outage.py makes the faults last 30 s."""
 
 import asyncio
+import itertools
 import json
 import resource
 import socket
@@ -40,7 +41,10 @@ async def test_after_a_killed_broker_the_present_goes_first_and_then_the_backlog
         mosquitto.start()
         await assert_all_arrive(listener, bed.produced.events)
         raised, cleared = bed.produced.of("alarm", kind="asystole")
-        assert listener.events(ASYSTOLE) == [cleared, raised, cleared]
+        # A listener that subscribes again after the monitor is back gets the retained one twice.
+        await until(lambda: listener.events(ASYSTOLE)[-1] == cleared)
+        states = [event for event, _ in itertools.groupby(listener.events(ASYSTOLE))]
+        assert states == [cleared, raised, cleared]
         topics = [message.topic for message in listener.messages[before:]]
         assert topics.index(ASYSTOLE) < topics.index("streamecg/bed/beat")
         assert (await retained(mosquitto.port, ASYSTOLE))[ASYSTOLE] == cleared
