@@ -349,3 +349,19 @@ async def test_signing_in_and_acknowledging_by_keyboard_on_a_phone(page):
         assert await page.locator("#bed").evaluate(fits)
         await page.keyboard.press("Escape")
         await expect(page.get_by_role("link", name="b", exact=True)).to_be_focused()
+
+
+async def test_a_rate_of_three_digits_fits_at_every_size(page):
+    feeds = (Feed(name, 10, heart_rate_bpm=108) for name in "ab")
+    fits = """e => {
+      const [own, outer] = [e, e.parentElement].map((part) => part.getBoundingClientRect());
+      return e.scrollWidth <= e.clientWidth && own.right < outer.right;
+    }"""
+    async with serving(*feeds) as site:
+        for view, selector in (("#ward", ".tile .rate"), ("#bed=a", "#heart .rate")):
+            await page.goto(site.url + view)
+            rate = page.locator(selector).first
+            for width in (360, 800, 1100, 1400, 1920):
+                await page.set_viewport_size({"width": width, "height": 800})
+                await expect(rate).to_have_text(re.compile(r"^\d{3}$"))
+                assert await rate.evaluate(fits), (view, width)
