@@ -1,14 +1,26 @@
 """Files that a release wrote still open. Never regenerate them: add a folder for a new format."""
 
-import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from streamecg import Analyzer, Monitor, Profile, Settings, open_source
 from streamecg.mqtt.spool import ALARM, BEAT, open_spool
 from streamecg.synthetic import Likeness, Patient
+
+HEADERS = {
+    "ecg": "ecg/2 1 125            1495 01:41:37.082 21/12/2026\n"
+    "ecg_layout 0\necg_000001            1495\n",
+    "ecg_layout": "ecg_layout 1 125 0\n~ 0 100000.000000000000(0)/mV 32 0 0 0 0 II\n",
+    "ecg_000001": "ecg_000001 1 125            1495\n"
+    "ecg_000001.dat 32 100000.000000000000(0)/mV 32 0 844 -29911 0 II\n",
+}
+LIVE_BEATS = [
+    62.57, 129.6, 197.93, 241.69, 334.97, 403.18, 470.64, 513.54, 606.08, 675.68, 745.24, 789.84,
+    884.55, 952.24, 1019.39, 1063.16, 1154.87, 1223.52, 1291.15, 1334.45, 1426.73,
+]  # fmt: skip
 
 
 @pytest.fixture
@@ -16,18 +28,28 @@ def stored(tmp_path):
     return Path(shutil.copytree(Path(__file__).parent / "1", tmp_path / "1"))
 
 
+def write_recording(folder, journal):
+    """Lay out format 1 without the recorder, so that a change to the recorder cannot move it."""
+    folder.mkdir(parents=True)
+    shutil.copy(journal, folder)
+    for name, text in HEADERS.items():
+        (folder / f"{name}.hea").write_text(text)
+    signal = Patient(125, pvc_every=4, heart_rate_bpm=110).read(1495)
+    np.rint(signal * 100_000).astype("<i4").tofile(folder / "ecg_000001.dat")
+
+
 async def test_a_recording_replays_with_its_own_limits(stored):
-    (lines,) = stored.glob("recording/bed-1/*/events.jsonl")
-    live = [json.loads(line) for line in lines.read_text().splitlines()]
+    folder = stored / "recording/bed-1/20261221T014137_079286_56389985c0fb3ac3"
+    write_recording(folder, stored / "journal.jsonl")
     async with Monitor(open_source(stored / "recording", speed=None)) as monitor:
         again = [event async for event in monitor]
     beats = [e.sample for e in again if e.type == "beat" and e.t < 11.7]  # the end cuts one
-    assert beats == pytest.approx([e["sample"] for e in live if e["type"] == "beat"], abs=2)
+    assert beats == pytest.approx(LIVE_BEATS, abs=2)
     assert {(e.kind, e.limit) for e in again if e.type == "alarm"} == {("tachycardia", 100)}
 
 
 def test_a_profile_holds_its_shapes(stored):
-    analyzer = Analyzer(fs=250, profile=Profile.load(stored / "recording/profiles.d/bed-1.npz"))
+    analyzer = Analyzer(fs=250, profile=Profile.load(stored / "profile.npz"))
     assert [beat.label for beat in analyzer.average_beats()] == ["N", "V"]
 
 
