@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from streamecg.alarms.limits import AlarmLimits
 from streamecg.alarms.watch import Watch
+from streamecg.alarms.waveform import WINDOW
 from streamecg.analysis import inputs
 from streamecg.analysis.conditioning import Conditioner
 from streamecg.analysis.delineating import Delineation
@@ -37,7 +38,8 @@ _LONGEST_PLAYED_GAP_S = 20  # longer than the ring; the rest of a gap only moves
 _FLUSH_S = 0.9
 _FAILING_LEAD, _GOOD_LEAD = 0.3, 0.6
 _RETURN_AFTER_S = 5
-_SETTLING_S = 4  # until its window is full, the rhythm network can take a start for an artefact
+# Until its window is full, the rhythm network can take a start for an artefact.
+_SETTLING_S = WINDOW // RATE_HZ
 
 
 class Analyzer:

@@ -3,10 +3,10 @@
 import pytest
 import wfdb
 
-from streamecg import Analyzer
 from streamecg.training.evaluation import Evaluation
 from streamecg.training.folder import annotated_leads
 from tests.support.shared import shared_path
+from tests.support.signals import beats_in
 
 
 def evaluated(tmp_path, database, names, lead=None):
@@ -36,5 +36,5 @@ def test_wave_boundaries_lie_near_the_cardiologists(tmp_path):
 @pytest.mark.parametrize("name", ["101", "102", "112"])
 def test_a_clean_first_lead_is_kept_from_the_start(name):
     record = wfdb.rdrecord(str(shared_path("data", "mitdb", name)), sampto=3600)
-    events = Analyzer(record.fs, leads=record.sig_name).push(record.p_signal)
-    assert {event.lead for event in events if event.type == "beat"} == {record.sig_name[0]}
+    beats = beats_in(record.p_signal, record.fs, leads=record.sig_name)
+    assert {beat.lead for beat in beats} == {record.sig_name[0]}

@@ -45,6 +45,7 @@ async def test_after_a_killed_broker_the_present_goes_first_and_then_the_backlog
         await until(lambda: listener.events(ASYSTOLE)[-1] == cleared)
         states = [event for event, _ in itertools.groupby(listener.events(ASYSTOLE))]
         assert states == [cleared, raised, cleared]
+        assert listener.events(ASYSTOLE).count(raised) == 1
         topics = [message.topic for message in listener.messages[before:]]
         assert topics.index(ASYSTOLE) < topics.index("streamecg/bed/beat")
         assert (await retained(mosquitto.port, ASYSTOLE))[ASYSTOLE] == cleared
