@@ -124,7 +124,7 @@ class Analyzer:
         )  # fmt: skip
         self._lock = threading.RLock()  # so that another thread reads between pushes
         self._seconds = self._primary = self._first_lead_good_s = 0
-        self._suspended = self._ended = False
+        self._suspended = self._atrial_fibrillation = self._ended = False
         self._pending: list[AnyEvent] = []
         if profile is not None:
             restore(profile, self._detector.templates, self._delineation.state)
@@ -294,13 +294,13 @@ class Analyzer:
             model.verifier,
         )
         self._clocks, self._clock = self._conditioner.clocks, self._conditioner.clocks[0]
-        self._beat_of_lead = np.split(self._detector.beats, count)
-        self._reading = np.zeros(READING_LENGTH)
+        self._reading = np.zeros(READING_LENGTH + count)
         self._state = self._conditioner, self._ring, self._detector.state
         self._advance = direct(advance, np.zeros((0, len(self._leads))), 0, False, *self._state)
-        baselines = np.zeros(count, BASELINE)
-        self._st_of_lead_mv = baselines["st"]  # of the latest beat; NaN where it was not seen
-        self._measured = self._clocks, baselines, self._calibrated, self._reading
+        self._measured = (
+            self._clocks, np.zeros(count, BASELINE), self._calibrated, self._rhythm.carries_st,
+            self._rhythm.signal.lead_quality, self._reading,
+        )  # fmt: skip
         self._measure = direct(measure, self._detector.beats, 0, *self._measured)
 
     def _require_open(self) -> None:
@@ -324,24 +324,26 @@ class Analyzer:
                     events.append(qrs)
                     self._rhythm.qrs(qrs.t)
                 elif reason == BEAT_READY:
-                    if not self._atria.confirm(self._beat_of_lead[lead]):
+                    if not self._atria.confirm(self._detector.beats, lead):
                         continue
                     leads_used = self._delineation.mark(lead)
                     self._measure(self._detector.beats, lead, *self._measured)
-                    beat, confidence, ventricular = beat_event(
+                    beat, confidence, ventricular, st_mv = beat_event(
                         self._reading, timeline, self._leads, leads_used
                     )
                     events.append(beat)
-                    st_mv = self._st_of_lead_mv.tolist()
-                    self._rhythm.beat(beat, confidence, ventricular, st_mv, self.limits)
+                    limits = self._alarm_state.limits
+                    self._rhythm.beat(beat, confidence, ventricular, st_mv, limits)
                 elif last_sample is None:
                     self._second(events)
 
     def _second(self, events: list[AnyEvent]) -> None:
         self._seconds += 1
-        self._rhythm.second(self._seconds * RATE_HZ, self.limits, events)
+        self._rhythm.second(self._seconds * RATE_HZ, self._alarm_state.limits, events)
         self._alarms.second(events)
-        self._detector.set_atrial_fibrillation(self._atria.fibrillation.present)
+        if self._atria.fibrillation.present != self._atrial_fibrillation:
+            self._atrial_fibrillation = self._atria.fibrillation.present
+            self._detector.set_atrial_fibrillation(self._atrial_fibrillation)
         if self._rhythm.fibrillation.present != self._suspended:
             self._suspended = self._rhythm.fibrillation.present
             self._detector.suspend(self._suspended)

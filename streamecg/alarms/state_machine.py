@@ -98,7 +98,7 @@ class AlarmStateMachine:
         """Take, once a second, everything that holds; whatever is not among it is lapsing."""
         if self._paused_until_s is not None and now_s >= self._paused_until_s:
             self.resume("The pause ran out", events)
-        for kind, episode in tuple(self._episodes.items()):
+        for kind, episode in tuple(self._episodes.items()) if self._episodes else ():
             finding, alarm = findings.get(kind), self.active.get(kind)
             if finding is not None and finding is not UNMEASURED:
                 continue
@@ -106,12 +106,13 @@ class AlarmStateMachine:
                 episode.last_s = min(now_s, episode.last_s + 1)
             elif (absent_s := now_s - episode.last_s - _SLACK_S) > KINDS[kind].release_s:
                 self._hold_or_drop(kind, absent_s, now_s, events)
-        self.find_all(findings, now_s, events)
+        if findings:
+            self.find_all(findings, now_s, events)
 
     def find_all(self, findings: Findings, now_s: float, events: list[AnyEvent]) -> None:
         """Raise the alarms that are due, gravest first, so that they cover the others."""
         found = [kind for kind, finding in findings.items() if finding is not UNMEASURED]
-        for kind in sorted(found, key=GRAVITY.__getitem__):
+        for kind in sorted(found, key=GRAVITY.__getitem__) if len(found) > 1 else found:
             self._find(kind, findings[kind], now_s, events)
 
     def set_limits(self, limits: AlarmLimits) -> list[AnyEvent]:

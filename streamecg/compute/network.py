@@ -18,6 +18,8 @@ from numpy.typing import NDArray
 from streamecg.arrays import Integers, Singles
 from streamecg.compute.kernels import kernel
 from streamecg.compute.tiles import (
+    HEADER_ROWS,
+    INTEGER_FACTORS,
     LANES,
     TAPS_PER_WORD,
     TILE_ROWS,
@@ -28,8 +30,10 @@ from streamecg.compute.tiles import (
 )
 
 DENSE = 0  # as a layer's `width`: it sees every row and gives one
-_MARGIN = 512  # zeros around each tensor, which serve as padding and as an empty addend
-_LARGEST_SOURCE = 3072  # the arena starts with room for one layer's source in bfloat16
+_MARGIN = 128  # zeros around each tensor, which serve as padding and as an empty addend
+_LARGEST_SOURCE = 3072  # the arena starts with room for one layer's source in 16 bits
+_LARGEST_FACTOR = 8191  # a layer's largest value, where factors are integers
+_LARGEST_SUM = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -68,13 +72,13 @@ class Architecture:
         return (layer.width or rows) * channels, layer.channels * layer.upsample
 
     def pack(self, arrays: Mapping[str, NDArray[Any]]) -> Singles:
-        """Order the weights as the kernel reads them: for each 16 channels, bias then taps."""
+        """Order the weights for the kernel: for each 16 channels, bias, scale and taps."""
         blocks = []
         for layer in self.layers:
             weight, bias = (arrays[f"{self.name}.{layer.name}.{key}"] for key in ("weight", "bias"))
             if weight.shape != self.weight_shape(layer) or bias.shape != weight.shape[1:]:
                 raise ValueError(f"{self.name}.{layer.name} has the wrong shape")
-            rows = np.vstack([bias.astype(np.float32), _as_words(weight)])
+            rows = np.vstack([bias.astype(np.float32), *_as_words(weight.astype(np.float32))])
             blocks.append(rows.reshape(len(rows), -1, LANES).transpose(1, 0, 2).ravel())
         packed = _aligned_zeros(self._weight_count)
         packed[:] = np.concatenate(blocks)
@@ -112,7 +116,7 @@ class Architecture:
             elif self.shapes[layer.add] != (1, columns):
                 raise ValueError(f"layer {layer.name} cannot add {layer.add}")
         weight = self._weight_count
-        self._weight_count += (taps // TAPS_PER_WORD + 1) * columns
+        self._weight_count += (taps // TAPS_PER_WORD + HEADER_ROWS) * columns
         self.multiply_adds += rows * taps * columns
         source = self.offsets[layer.source] - padding
         source_step = layer.stride * source_channels
@@ -130,19 +134,40 @@ def _aligned_zeros(count: int) -> Singles:
     return padded[start : start + count]
 
 
-def _as_words(weight: NDArray[Any]) -> Singles:
+def _as_words(weight: Singles) -> tuple[Singles, Singles]:
+    """Each channel's scale, and its taps as the processor multiplies them."""
+    scales = np.ones(weight.shape[1], np.float32)
     if TAPS_PER_WORD == 1:
-        return weight.astype(np.float32)
-    halves = (weight.astype(np.float32).view(np.uint32) + 0x8000) >> 16
-    return np.ascontiguousarray(halves[0::2] | halves[1::2] << 16).view(np.float32)
+        return scales, weight
+    if INTEGER_FACTORS:  # as fine as they can be, given that no sum may overflow
+        sizes, room = np.abs(weight) + 1e-20, _LARGEST_SUM // _LARGEST_FACTOR - len(weight)
+        scales = np.maximum(sizes.max(axis=0) / 32_000, sizes.sum(axis=0) / room)
+        halves = np.rint(weight / scales).astype(np.int16).view(np.uint16).astype(np.uint32)
+    else:
+        halves = (weight.view(np.uint32) + 0x8000) >> 16
+    return scales, np.ascontiguousarray(halves[0::2] | halves[1::2] << 16).view(np.float32)
 
 
 @kernel
-def _narrow(values: Singles, words: Singles) -> None:
-    """Round to bfloat16, which is the upper half of a float32."""
+def _to_bfloat16(values: Singles, words: Singles) -> None:
+    """It is the upper half of a float32."""
     bits, halves = values.view(np.uint32), words.view(np.uint16)
     for i in range(len(bits)):
         halves[i] = np.uint32(bits[i] + np.uint32(0x8000)) >> np.uint32(16)
+
+
+@kernel
+def _to_integers(values: Singles, words: Singles) -> np.float32:
+    """Return what 1 stands for."""
+    # Floats are ordered as their bits are, and only the search among integers vectorises.
+    bits, halves, top = values.view(np.int32), words.view(np.int16), np.int32(1 << 28)
+    for i in range(len(bits)):
+        top = max(top, np.int32(bits[i] & 0x7FFFFFFF))
+    words.view(np.int32)[0] = top
+    gain = np.float32(_LARGEST_FACTOR) / words[0]
+    for i in range(len(values)):
+        halves[i] = np.int32(np.rint(gain * values[i]))
+    return np.float32(1) / gain  # type: ignore[no-any-return]
 
 
 @kernel
@@ -152,11 +177,15 @@ def run_network(plan: Integers, weights: Singles, arena: Singles) -> None:
         rows, columns, taps, first = step[0], step[1], step[3], step[4]
         words, source_step, addend_step = taps // TAPS_PER_WORD, step[5] // TAPS_PER_WORD, step[7]
         floor = np.float32(0.0 if step[9] else -np.inf)
+        scale = np.float32(1)
         if TAPS_PER_WORD == 2:
-            _narrow(arena[first : first + (rows - 1) * step[5] + taps], arena[_MARGIN:])
-            first = _MARGIN
+            values, first = arena[first : first + (rows - 1) * step[5] + taps], _MARGIN
+            if INTEGER_FACTORS:
+                scale = _to_integers(values, arena[first:])
+            else:
+                _to_bfloat16(values, arena[first:])
         for block in range(columns // LANES):
-            weight = step[2] + block * (words + 1) * LANES
+            weight = step[2] + block * (words + HEADER_ROWS) * LANES
             row = 0
             while row < rows:
                 source = first + row * source_step
@@ -164,16 +193,16 @@ def run_network(plan: Integers, weights: Singles, arena: Singles) -> None:
                 target = step[8] + row * columns + block * LANES
                 task = (weight, words, source, source_step, addend, addend_step, target, columns)
                 if row + TILE_ROWS <= rows:
-                    multiply_tile(arena, weights, *task, floor)
+                    multiply_tile(arena, weights, *task, scale, floor)
                     row += TILE_ROWS
                 elif row + 4 <= rows:
-                    multiply_four(arena, weights, *task, floor)
+                    multiply_four(arena, weights, *task, scale, floor)
                     row += 4
                 elif row + 2 <= rows:
-                    multiply_pair(arena, weights, *task, floor)
+                    multiply_pair(arena, weights, *task, scale, floor)
                     row += 2
                 else:
-                    multiply_row(arena, weights, *task, floor)
+                    multiply_row(arena, weights, *task, scale, floor)
                     row += 1
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from streamecg.arrays import Integers, Singles
 from streamecg.compute.kernels import kernel
 from streamecg.compute.network import Architecture, Layer, run_network
-from streamecg.compute.tiles import TAPS_PER_WORD
+from streamecg.compute.tiles import HEADER_ROWS, TAPS_PER_WORD
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class StreamingArchitecture(Architecture):
         """To `run_network`, a layer is a dense product with each row's gathered taps."""
         rows, (taps, columns) = self.shapes[layer.name][0], self.weight_shape(layer)
         source, weight = self.offsets["taps"], self._weight_count
-        self._weight_count += (taps // TAPS_PER_WORD + 1) * columns
+        self._weight_count += (taps // TAPS_PER_WORD + HEADER_ROWS) * columns
         self.multiply_adds += rows * taps * columns
         tap = layer.residual_tap
         addend = (0, 0) if tap is None else (source + tap * columns, taps)

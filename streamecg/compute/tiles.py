@@ -1,9 +1,10 @@
 """The innermost loop of a convolution, as explicit vector code.
 
 LLVM does not keep a block of sums in registers for plain nested loops, which costs several
-times the speed. Its 16-float vectors are split to fit whatever the processor has. Where the
-processor multiplies pairs of bfloat16, which doubles the speed, factors are rounded to that
-and sums stay in float32. Results therefore differ between machines in the last decimals.
+times the speed. Its 16-float vectors are split to fit whatever the processor has. Multiplying
+pairs of 16-bit numbers doubles the speed, so factors are rounded to bfloat16 where the processor
+has that, and to integers where it has only AVX2. Results therefore differ between machines in the
+last decimals.
 """
 
 from __future__ import annotations
@@ -27,8 +28,11 @@ _FEATURES = binding.get_host_cpu_features() if _FOR_THIS_MACHINE and COMPILED el
 # Eight sums of 16 floats overflow the registers of anything narrower than AVX-512.
 _WIDE = bool(_FEATURES.get("avx512f"))
 TILE_ROWS = 8 if _WIDE else 6
+INTEGER_FACTORS = bool(_FEATURES.get("avx2")) and not _WIDE
 # Each 32-bit word of weights, and of the values that they multiply, holds this many taps.
-TAPS_PER_WORD = 2 if _FEATURES.get("avx512bf16") else 1
+TAPS_PER_WORD = 2 if INTEGER_FACTORS or _FEATURES.get("avx512bf16") else 1
+HEADER_ROWS = 2  # before the words of 16 channels come their biases, and then their scales
+_SUMS = _WORDS if INTEGER_FACTORS else _VECTOR
 
 
 def _vector_at(builder: Any, floats: Any, index: Any) -> Any:
@@ -40,7 +44,26 @@ def _broadcast(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(single, single, ir.Constant(_WORDS, None))
 
 
+def _lanes(first: int, count: int) -> Any:
+    return ir.Constant(ir.VectorType(_INT32, count), list(range(first, first + count)))
+
+
+def _multiply_integer_pairs(builder: Any, values: Any, weights: Any) -> Any:
+    half, shorts = LANES // 2, ir.VectorType(ir.IntType(16), LANES)
+    signature = ir.FunctionType(ir.VectorType(_INT32, half), [shorts, shorts])
+    instruction = cgutils.get_or_insert_function(
+        builder.module, signature, "llvm.x86.avx2.pmadd.wd"
+    )
+    products = []
+    for first in (0, half):
+        factors = (builder.shuffle_vector(v, v, _lanes(first, half)) for v in (values, weights))
+        products.append(builder.call(instruction, [builder.bitcast(v, shorts) for v in factors]))
+    return builder.shuffle_vector(*products, _lanes(0, LANES))
+
+
 def _multiply_add(builder: Any, total: Any, values: Any, weights: Any) -> Any:
+    if INTEGER_FACTORS:
+        return builder.add(total, _multiply_integer_pairs(builder, values, weights))
     if TAPS_PER_WORD == 1:
         product = builder.fmul(values, weights, flags=["contract"])
         return builder.fadd(total, product, flags=["contract"])
@@ -53,10 +76,10 @@ def _multiply_add(builder: Any, total: Any, values: Any, weights: Any) -> Any:
 
 
 def _multiply_interpreted(rows: int, arena: Any, weights: Any, *task: Any) -> None:
-    weight, taps, source, source_step, addend, addend_step, target, target_step, floor = task
-    block = weights[weight : weight + (taps + 1) * LANES].reshape(-1, LANES)
+    weight, taps, source, source_step, addend, addend_step, target, target_step, _, floor = task
+    block = weights[weight : weight + (taps + HEADER_ROWS) * LANES].reshape(-1, LANES)
     for row in range(rows):
-        total = block[0] + arena[source + row * source_step :][:taps] @ block[1:]
+        total = block[0] + arena[source + row * source_step :][:taps] @ block[HEADER_ROWS:]
         total += arena[addend + row * addend_step :][:LANES]
         arena[target + row * target_step :][:LANES] = np.fmax(total, floor)
 
@@ -71,15 +94,16 @@ def _tile(rows: int, chains: int) -> Any:
             context.make_array(signature.args[i])(context, builder, arguments[i]).data
             for i in range(2)
         )
-        weight, words, source, source_step, addend, addend_step, target, target_step, floor = (
-            arguments[2:]
-        )
+        weight, words, source, source_step, addend, addend_step = arguments[2:8]
+        target, target_step, scale, floor = arguments[8:]
 
         def row_start(first: Any, step: Any, row: int) -> Any:
             return builder.add(first, builder.mul(step, _INT64(row)))
 
         def accumulate(word: Any, chain: int) -> None:
-            at = builder.add(weight, builder.mul(builder.add(word, _INT64(1)), _INT64(LANES)))
+            at = builder.add(
+                weight, builder.mul(builder.add(word, _INT64(HEADER_ROWS)), _INT64(LANES))
+            )
             column = builder.load(_vector_at(builder, weights, at), align=4)
             for row in range(rows):
                 index = builder.add(row_start(source, source_step, row), word)
@@ -87,10 +111,10 @@ def _tile(rows: int, chains: int) -> Any:
                 total = sums[row][chain]
                 builder.store(_multiply_add(builder, builder.load(total), values, column), total)
 
-        sums = [[cgutils.alloca_once(builder, _VECTOR) for _ in range(chains)] for _ in range(rows)]
+        sums = [[cgutils.alloca_once(builder, _SUMS) for _ in range(chains)] for _ in range(rows)]
         for row_sums in sums:
             for total in row_sums:
-                builder.store(ir.Constant(_VECTOR, None), total)
+                builder.store(ir.Constant(_SUMS, None), total)
         with cgutils.for_range(builder, builder.udiv(words, _INT64(chains))) as loop:
             for chain in range(chains):
                 accumulate(row_start(_INT64(chain), loop.index, chains), chain)
@@ -99,12 +123,16 @@ def _tile(rows: int, chains: int) -> Any:
             accumulate(loop.index, 0)
 
         bias = builder.load(_vector_at(builder, weights, weight), align=4)
-        floors = _broadcast(builder, floor)
+        scales = _vector_at(builder, weights, builder.add(weight, _INT64(LANES)))
+        scales = builder.fmul(builder.load(scales, align=4), _broadcast(builder, scale))
+        floors, add = _broadcast(builder, floor), builder.add if INTEGER_FACTORS else builder.fadd
         for row in range(rows):
             extra = _vector_at(builder, arena, row_start(addend, addend_step, row))
-            total = builder.fadd(bias, builder.load(extra, align=4))
-            for part in sums[row]:
-                total = builder.fadd(total, builder.load(part))
+            total = functools.reduce(add, map(builder.load, sums[row]))
+            if INTEGER_FACTORS:
+                total = builder.fmul(builder.sitofp(total, _VECTOR), scales, flags=["contract"])
+            total = builder.fadd(total, bias, flags=["contract"])
+            total = builder.fadd(total, builder.load(extra, align=4))
             total = builder.select(builder.fcmp_ordered(">", total, floors), total, floors)
             output = _vector_at(builder, arena, row_start(target, target_step, row))
             builder.store(total, output, align=4)
@@ -122,15 +150,16 @@ def _tile(rows: int, chains: int) -> Any:
         a_step,
         target,
         t_step,
+        scale,
         floor,
     ):
-        return types.void(arena, weights, *[types.int64] * 8, types.float32), generate
+        return types.void(arena, weights, *[types.int64] * 8, *[types.float32] * 2), generate
 
     return intrinsic(declare)
 
 
-# target[row] = max(floor, bias + addend[row] + source[row, :words] @ weights), for 16 channels.
+# target[row] = max(floor, bias + addend[row] + scale * source[row] @ weights), for 16 channels.
 multiply_tile = _tile(TILE_ROWS, 1)
 multiply_four = _tile(4, 2 if _WIDE else 1)
-multiply_pair = _tile(2, 4 if _WIDE else 2)
-multiply_row = _tile(1, 8 if _WIDE else 4)
+multiply_pair = _tile(2, 4 if _WIDE else 1 if INTEGER_FACTORS else 2)
+multiply_row = _tile(1, 8 if _WIDE else 2 if INTEGER_FACTORS else 4)

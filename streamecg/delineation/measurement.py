@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamecg.arrays import Floats, Record
+from streamecg.arrays import Floats, Record, Singles
 from streamecg.compute.kernels import kernel
 from streamecg.compute.vectors import mean_of
 from streamecg.delineation.constants import POINT_COUNT
@@ -45,7 +45,7 @@ _TOO_NOISY_TO_READ = 0.2
 # T has no such limit: an unsure QT, with its uncertainty, is safer than none.
 _VAGUEST_P = 50 / _SAMPLE_MS
 
-# The layout of a reading: the numbers of one beat event, NaN where there is none.
+# The layout of a reading: one beat event's numbers, then each lead's ST. NaN is none.
 _MARGINS = POINT_COUNT
 _INTERVALS = _MARGINS + POINT_COUNT
 _AMPLITUDES = _INTERVALS + len(Intervals.__struct_fields__)
@@ -110,9 +110,16 @@ def _measure_st(beat: Record, own: Record, last: Record) -> tuple[float, float]:
 
 @kernel
 def measure(
-    beats: Record, own: int, clocks: Record, baselines: Record, calibrated: bool, reading: Floats
+    beats: Record,
+    own: int,
+    clocks: Record,
+    baselines: Record,
+    calibrated: bool,
+    carries_st: bool,
+    qualities: Singles,
+    reading: Floats,
 ) -> None:
-    """Fill `reading` from the beat of lead `own`, and each lead's ST into `baselines`."""
+    """Fill `reading` from the beat of lead `own`."""
     beat, clock = beats[own], clocks[0]
     points = beat.points
     start, stop = (
@@ -162,6 +169,8 @@ def measure(
         if calibrated and beats[lead].shown:
             line = _measure_st(beats[lead], beat, baselines[lead])
             level, slope = line if lead == own else (level, slope)
+        trusted = carries_st and qualities[lead] > 0.5
+        reading[READING_LENGTH + lead] = baselines[lead].st if trusted else np.nan
     amplitudes = (
         _height(beat, points[P_PEAK], 1, level, slope),
         _height(beat, points[Q_PEAK], 0, level, slope),
@@ -196,10 +205,12 @@ def measure(
 
 def beat_event(
     reading: Floats, timeline: Timeline, leads: tuple[str, ...], leads_used: tuple[str, ...]
-) -> tuple[Beat, float, float]:
-    """Return the event, and the probabilities of a real beat and of class V."""
+) -> tuple[Beat, float, float, list[float | None]]:
+    """Return the event, the probabilities of a real beat and of class V, and each lead's ST."""
     numbers: list[Any] = [value if value == value else None for value in reading.tolist()]
-    sample, lead, p_state, t_state, label, quality, real, ventricular, paced = numbers[_REST:]
+    sample, lead, p_state, t_state, label, quality, real, ventricular, paced, *st_mv = numbers[
+        _REST:
+    ]
     beat = Beat(
         *timeline.stamp(sample),
         leads[int(lead)],
@@ -213,4 +224,4 @@ def beat_event(
         bool(paced),
         leads_used,
     )
-    return beat, real, ventricular
+    return beat, real, ventricular, st_mv

@@ -5,9 +5,10 @@ from __future__ import annotations
 from streamecg.arrays import Record
 from streamecg.compute.kernels import kernel
 from streamecg.delineation.fitting import fit_waves, learn_waves
-from streamecg.delineation.marking import begin_beat, read_evidence, run_networks
+from streamecg.delineation.marking import read_evidence, run_networks
 from streamecg.delineation.points import place_points
 from streamecg.delineation.state import DelineatorState
+from streamecg.delineation.template_choice import begin_beat
 
 # Another method may replace the network's marks between the second of these and the third.
 WHOLE, UNTIL_MARKS, FROM_MARKS = range(3)

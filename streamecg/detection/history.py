@@ -137,7 +137,7 @@ def note_beat(
     if is_new_template(templates, match, beat.quality):
         if beat.quality < _LEAST_QUALITY and templates[lead.dominant].count >= 8:
             # Once an artefact had a template of its own, the next one would look familiar.
-            beat.slot, beat.shift, beat.typical, beat.trust = 0, 0, False, 0.0
+            beat.slot, beat.shift, beat.typical = 0, 0, False
             lead.last_was_dominant = False
             forget_average(beat)
             return
@@ -157,8 +157,7 @@ def note_beat(
     beat.typical = template.count == 0 or match.slot != lead.dominant or ectopic < 0.5
     # A little is learnt even from an odd beat, so that a lasting change is adopted in the end.
     trust = _learning_weight(beat) if beat.typical else 0.05
-    trust = learn_template(template, beat.signal, match.shift, trust, scratch)
-    beat.trust = trust if trust > 0.3 else 0.0
+    learn_template(template, beat.signal, match.shift, trust, scratch)
     rate = max(1 / template.count, 0.15)
     template.height += rate * (match.height - template.height)
     template.mismatch += rate * ((1 - match.correlation) * (template.count > 1) - template.mismatch)

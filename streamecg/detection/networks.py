@@ -19,6 +19,7 @@ from streamecg.arrays import Record, Singles
 from streamecg.compute.kernels import kernel
 from streamecg.compute.network import Architecture, Layer, compress
 from streamecg.compute.vectors import MEDIAN_SAMPLES, clip, sparse_median
+from streamecg.detection.likeness import LIKENESS_INPUTS, describe_likeness
 from streamecg.detection.templates import ESTABLISHED_BEATS
 from streamecg.detection.window import BEFORE, WINDOW_SAMPLES
 from streamecg.signal.ring import read_window, samples_in
@@ -50,16 +51,19 @@ SCREEN = Architecture(
 )
 VERIFIER = Architecture(
     "verifier",
-    {"signal": (VERIFY_ROWS, _CHANNELS), "context": (1, _CONTEXT)},
+    {"signal": (VERIFY_ROWS, _CHANNELS), "context": (1, _CONTEXT + LIKENESS_INPUTS)},
     (
         Layer("fine", "signal", 16, width=8, stride=4),
         Layer("middle", "fine", 32, width=4, stride=2),
         Layer("coarse", "middle", 32, width=4, stride=2),
-        Layer("broad", "coarse", 32, width=5, stride=3),
+        Layer("refined", "coarse", 32, width=3, add="coarse"),
+        Layer("broad", "refined", 32, width=5, stride=3),
+        Layer("neighbours", "broad", 32, width=3, add="broad"),
         Layer("facts", "context", 64),
         Layer("hint", "facts", 96, relu=False),
-        Layer("summary", "broad", 96, add="hint"),
-        Layer("thought", "summary", 64),
+        Layer("summary", "neighbours", 96, add="hint"),
+        Layer("weighed", "summary", 96, add="summary"),
+        Layer("thought", "weighed", 64),
         Layer("verdict", "thought", 16, relu=False),
     ),
 )
@@ -68,12 +72,17 @@ _VERIFY_SIGNAL, _VERIFY_CONTEXT = VERIFIER.offsets["signal"], VERIFIER.offsets["
 
 
 def migrated(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
-    """Let the networks of a format 1 model ignore the newer context, and never see a pulse."""
+    """Let a format 1 model's networks skip the newer inputs and layers, and never see a pulse."""
     result = dict(arrays)
-    for name in (SCREEN.name, VERIFIER.name):
-        facts = arrays[f"{name}.facts.weight"]
+    for network in (SCREEN, VERIFIER):
+        name, facts = network.name, arrays[f"{network.name}.facts.weight"]
         if facts.ndim == 2 and len(facts) == _FORMAT_1_CONTEXT:
-            result[f"{name}.facts.weight"] = np.pad(facts, ((0, _CONTEXT - len(facts)), (0, 0)))
+            newer = network.inputs["context"][1] - len(facts)
+            result[f"{name}.facts.weight"] = np.pad(facts, ((0, newer), (0, 0)))
+            for layer in (layer for layer in network.layers if layer.add == layer.source):
+                weight = np.zeros(network.weight_shape(layer))
+                result[f"{name}.{layer.name}.weight"] = weight
+                result[f"{name}.{layer.name}.bias"] = weight[0]
             for key, value in ((f"{name}.verdict.weight", 0), (f"{name}.verdict.bias", -9)):
                 result[key] = arrays[key].copy()
                 result[key][..., HAS_PULSE : HAS_PULSE + 1] = value
@@ -208,3 +217,6 @@ def write_inputs(
     first, last = before - _P_FROM, before - _P_TO
     p_correlation, p_size = _compare_p_waves(planes[0][first:last], planes[2][first:last])
     context[36], context[37] = p_correlation, p_size / 2 * known
+    if verifying:
+        facts = context[_CONTEXT:]
+        describe_likeness(window, before, since, normal, rhythm.median_rr, planes[:], facts)

@@ -327,8 +327,8 @@ def start_template(templates: Record, dominant: int, identity: int, match: Recor
 @kernel
 def learn_template(
     template: Record, window: Singles, shift: int, trust: float, scratch: Record
-) -> float:
-    """Blend a beat into its template. Return `trust`, lowered if the beat is an outlier."""
+) -> None:
+    """Blend a beat into its template, by less if it is an outlier."""
     aligned = scratch.wide
     # One sample short of full alignment, or over hours the average would wander off centre.
     copy_shifted(window, np.sign(shift) - shift, aligned)
@@ -345,7 +345,6 @@ def learn_template(
     rate = np.float32(max(1 / template.count, _AVERAGE_RATE) * trust if template.count > 1 else 1.0)
     for i in range(WINDOW_SAMPLES):
         template.average[i] += rate * (aligned[i] - template.average[i])
-    return trust
 
 
 @kernel

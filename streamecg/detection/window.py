@@ -48,7 +48,6 @@ BEAT = np.dtype(
         ("depth", "i8"),  # beats in `average`
         ("correlation", "f8"),
         ("typical", "?"),  # of its template, so that the template's priors apply
-        ("trust", "f8"),  # how much its template's priors may learn from it, 0 to 1
         ("paced", "?"),
         ("pulse_end", "i8"),  # in the window, of the pulse that set it off; 0 if none
         ("confidence", "f8"),

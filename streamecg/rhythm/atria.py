@@ -41,18 +41,18 @@ class AtrialRhythm:
     def qrs(self, t_s: float) -> None:
         self._qrs_s.append(t_s)
 
-    def confirm(self, beats: Record) -> bool:
+    def confirm(self, beats: Record, lead: int) -> bool:
         """Give a beat the atrial network's view of it. False if the detector took a P wave."""
-        is_p_wave = self.activity.describe(beats, self.conduction.dissociated)
+        is_p_wave, height = self.activity.describe(beats, lead, self.conduction.dissociated)
         # A blunt QRS without a T wave looks the same, so it must also be small for a QRS.
-        height = float(beats["height"][0])
         is_p_wave = is_p_wave and height < min(_TALLEST_P_SHARE * self._qrs_height, self._tallest_p)
         if not is_p_wave:
-            self._qrs_height = max(height, _HEIGHT_KEPT * self._qrs_height)
+            kept = _HEIGHT_KEPT * self._qrs_height
+            self._qrs_height = height if height > kept else kept
         if is_p_wave or self._rr_to_p_wave is not None:
-            rr, earlier = float(beats["rr"][0]), self._rr_to_p_wave
+            rr, earlier = float(beats["rr"][lead]), self._rr_to_p_wave
             if earlier is not None:
-                beats["rr"] = rr = earlier + rr if earlier and rr else 0.0
+                beats["rr"][lead] = rr = earlier + rr if earlier and rr else 0.0
             self._rr_to_p_wave = rr if is_p_wave else None
         return not is_p_wave
 
@@ -72,7 +72,7 @@ class AtrialRhythm:
     def second(self, written: int, ventricles_fibrillate: bool, events: list[AnyEvent]) -> None:
         timeline, report = self._timeline, self.activity.report(written)
         now_s = timeline.seconds(timeline.samples_seen)
-        self.paced = 2 * sum(self._paced_beats) > len(self._paced_beats)
+        self.paced = 2 * self._paced_beats.count(True) > len(self._paced_beats)
         if self.paced or ventricles_fibrillate:
             self.fibrillation.reset()
         else:
@@ -90,7 +90,7 @@ class AtrialRhythm:
             return "av_block"
         if self.fibrillation.present:
             return "atrial_fibrillation"
-        with_p = 2 * sum(self._with_p) > len(self._with_p)
+        with_p = 2 * self._with_p.count(True) > len(self._with_p)
         if bpm >= _SUPRAVENTRICULAR_BPM:
             labels = [beat.label for beat in islice(reversed(self._beats), _NAMING_BEATS)]
             without_p = self._with_p and not with_p and labels.count("V") < 2

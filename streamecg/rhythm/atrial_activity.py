@@ -88,22 +88,23 @@ class AtrialActivity:
             self._activities, np.zeros(_MOST_WAVES, _WAVE), ring.signal, ring.flags, clocks,
             weights, ATRIAL_NETWORK.new_arena(), self._report,
         )  # fmt: skip
-        self._follow = direct(_follow, 0, self._no_beat, False, *self._state)
+        self._follow = direct(_follow, 0, self._no_beat, 0, False, *self._state)
 
     def use_lead(self, lead: int) -> None:
         self.lead = self._activities["lead"] = lead
         self._activities["scaling"] = np.zeros(1, SCALING)
 
-    def describe(self, beats: Record, dissociated: bool) -> bool:
-        """Fill in a beat's `atrial_` fields, and return whether it is plainly a P wave itself."""
-        return bool(self._follow(0, beats, dissociated, *self._state))
+    def describe(self, beats: Record, lead: int, dissociated: bool) -> tuple[int, float]:
+        """Fill in a beat's `atrial_` fields. Return 1 if it is plainly a P wave, and its height."""
+        return self._follow(0, beats, lead, dissociated, *self._state)
 
     def report(self, written: int) -> list[float]:
         """The readable and the fibrillating seconds since the last report, then its P waves.
 
         Each wave takes the seven numbers of `_WAVE`, with positions in input samples.
         """
-        return self._report[: self._follow(written, self._no_beat, False, *self._state)].tolist()  # type: ignore[no-any-return]
+        count = self._follow(written, self._no_beat, 0, False, *self._state)[0]
+        return self._report[:count].tolist()  # type: ignore[no-any-return]
 
 
 @kernel
@@ -204,6 +205,7 @@ def _is_p_wave(activity: Record, beat: Record) -> bool:
 def _follow(
     written: int,
     beats: Record,
+    own: int,
     dissociated: bool,
     activities: Record,
     waves: Record,
@@ -213,12 +215,12 @@ def _follow(
     weights: Singles,
     arena: Singles,
     report: Floats,
-) -> int:
+) -> tuple[int, float]:
     """Catch up with the ring, and then do the work of `describe` or, without a beat, `report`."""
     activity, block = activities[0], arena[_BLOCK_AT:]
     signal, lead_flags = signals[activity.lead], flags[activity.lead]
     if len(beats):
-        written = beats[0].position + AFTER
+        written = beats[own].position + AFTER
     while (activity.blocks + 1) * BLOCK <= written:
         start = activity.blocks * BLOCK
         slot = start & RING_MASK
@@ -230,11 +232,11 @@ def _follow(
             missing = lead_flags[(at + ROW // 2) & RING_MASK] & MISSING != 0
             _take_row(activity, waves, signal, block[row * OUTPUTS :], at, missing)
     if len(beats):
-        beat = beats[0]
+        beat = beats[own]
         _describe(activity, beat)
         beat.atrial_seen = not lead_flags[(beat.position - _NOISE_LEAD) & RING_MASK] & MISSING
         beat.dissociated = dissociated
-        return 1 if _is_p_wave(activity, beat) else 0
+        return 1 if _is_p_wave(activity, beat) else 0, beat.height
     row_s, count = ROW / RATE_HZ, 2
     report[0], report[1] = activity.readable_rows * row_s, activity.fibrillating_rows * row_s
     activity.readable_rows = activity.fibrillating_rows = 0.0
@@ -251,4 +253,4 @@ def _follow(
         report[count + 3], report[count + 4] = wave.logit, wave.noise
         report[count + 5], report[count + 6] = wave.after_qrs, wave.before_qrs
         count += WAVE_NUMBERS
-    return count
+    return count, 0.0

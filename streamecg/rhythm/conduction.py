@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections import deque
 from itertools import pairwise
 from statistics import median
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
+
+import msgspec
 
 from streamecg.events import Beat
 
@@ -25,7 +27,7 @@ _REGULAR_RR = 1.1  # the longest over the shortest
 _STANDSTILL_S = 4.5
 
 
-class SeenP(NamedTuple):
+class SeenP(msgspec.Struct, frozen=True, gc=False):
     t_s: float  # of its peak
     logit: float
     noise: float

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections import deque
-
 import numpy as np
 
-from streamecg.rhythm.waveform import Reading
+from streamecg.arrays import Record, Singles
+from streamecg.compute.kernels import direct, kernel
 
 READABLE = 0.35  # with less quality than this in every lead, the rhythm cannot be judged
 _OFF_AFTER_S = 2.0  # longer than a coarse converter stays constant between slow beats
@@ -25,12 +24,25 @@ _COUNTABLE = 2.2
 _SMALLEST_P, _TALLEST_P = 0.4, 3.6
 _TALL_WAVE_POWER = 5.5  # by shape alone, a bench generator's QRS is much like a P wave
 
+_HISTORY = np.dtype(
+    [
+        ("hum_means_off", "?"),  # unless the device would have said so
+        ("seconds", "i8"),
+        ("ecg_s", "i8"),
+        ("off_s", "i8"),
+        ("holes", "f8", (_HOLES_OVER_S,)),
+    ],
+    align=True,
+)
+_Presence = tuple[bool, bool, int, bool, bool, bool]
+_Fused = tuple[float, float, float, float, float, bool, bool, bool, bool]
+
 
 class SignalQuality:
     """Each lead counts as far as it is clean, so a clean one overrules a noisy one."""
 
-    def __init__(self, lead_count: int, hum_means_off: bool) -> None:
-        self.lead_quality = np.ones(lead_count, np.float32)
+    def __init__(self, readings: Record, hum_means_off: bool) -> None:
+        self.lead_quality = np.ones(len(readings), np.float32)
         self.quality = 1.0  # of the best lead
         self.fibrillation = 0.0
         self.ventricular = 0.0
@@ -46,112 +58,123 @@ class SignalQuality:
         self.blocked = False  # every lead is blank while its amplifier recovers from a large step
         self.lost = False  # samples did not arrive
         self.missing = False  # every lead has a hole, whether lost or marked as having no signal
-        self._hum_means_off = hum_means_off  # unless the device would have said so
-        self._blank_s = [0] * lead_count
-        self._holes: deque[float] = deque([0.0] * _HOLES_OVER_S, _HOLES_OVER_S)
-        self._ecg_s = self._off_s = 0
+        self.ecg_seen = False  # a heart has shown itself since the electrodes went on
+        histories = np.zeros(1, _HISTORY)
+        histories["hum_means_off"] = hum_means_off
+        self._state = readings, histories, self.lead_quality
+        self._update = direct(_update, 0.0, *self._state)
 
-    @property
-    def ecg_seen(self) -> bool:
-        """Whether a heart has shown itself since the electrodes went on."""
-        return self._ecg_s >= _ECG_AFTER_S
-
-    def update(self, readings: list[Reading], least_quality: float = 0.0) -> None:
-        if len(readings) > 1:
-            self._note_blank_leads(readings)
-        holes = min([reading.missing_share for reading in readings])
-        self._holes.append(holes)
-        too_little = holes > 0.95 or sum(self._holes) > _MOST_HOLES * _HOLES_OVER_S
-        self.lost, self.missing = readings[0].lost_share > 0, holes > 0
-        self.off_leads, self.hum_alone, usable = 0, False, []
-        for lead, reading in enumerate(readings):
-            hum_alone = self._is_humming(reading) and _is_only_hum(reading)
-            self.hum_alone |= hum_alone
-            blank = self._blank_s[lead] >= _BLANK_AFTER_S
-            if reading.constant_s >= _OFF_AFTER_S or hum_alone or blank:
-                self.off_leads |= 1 << lead
-                self.lead_quality[lead] = 0.0
-            elif too_little or reading.missing_share > holes + _TOLERABLE_HOLES:
-                self.lead_quality[lead] = 0.0
-            else:
-                usable.append((lead, reading))
-        self.off, self.long_off = not usable, self.off_leads + 1 == 1 << len(readings)
-        self._fuse(usable, least_quality)
-        self._off_s = (self._off_s + 1) * (self.long_off and not self.lost)
-        if self._off_s >= _FORGET_ECG_AFTER_S:
-            self._ecg_s = 0
-
-    def _fuse(self, usable: list[tuple[int, Reading]], least_quality: float) -> None:
-        best = least_quality if usable else 0.0
-        fibrillation = ventricular = standstill = 0.0
-        weights = active_weights = 1e-9
-        interrupted = flat = blocked = True
-        small_beats = countable = shows_ecg = False
-        no_qrs, ecg_seen = 1.0, self.ecg_seen
-        for lead, reading in usable:
-            step, unit = reading.baseline_step, reading.quiet_height
-            quiet = reading.height < unit
-            if not unit and step < reading.height < _QUIET_COUNTS:
-                quiet = max(reading.no_heart, reading.standstill) > 0.5
-            blocked = blocked and 0 < _BLOCKING_STEP * unit < step and reading.standstill > 0.5
-            holed = reading.missing_share > 0
-            flat = flat and reading.constant_s >= _HIDES_A_BEAT_S and not holed
-            hidden = reading.longest_constant_s >= _HIDES_A_BEAT_S and not holed
-            interrupted = interrupted and (hidden or self._is_humming(reading))
-            quality = 1.0 if quiet else 1.0 - reading.noise
-            if (
-                not ecg_seen
-                and reading.no_heart > 0.5
-                and (not quiet or step > _SWAY_STEP * unit > 0)
-            ):
-                quality = 0.0  # a line that sways, and has never shown a heart, is no asystole
-            self.lead_quality[lead] = quality
-            best = max(best, quality)
-            is_ecg = reading.shows_ecg
-            if reading.height >= _COUNTABLE * unit:
-                countable |= is_ecg
-            elif reading.small_beats > 0.6:  # magnified P waves can pass for beats, so ask twice
-                small_beats |= reading.standstill < 0.5 or reading.height < _SMALLEST_P * unit
-            weight = 0.02 + quality * (1.0 - reading.noise_before)
-            weights += weight
-            standstill += weight * (1.0 if quiet else reading.standstill)
-            if not quiet:
-                p_sized = reading.height < _TALLEST_P * unit
-                no_qrs = min(no_qrs, reading.standstill ** (1 if p_sized else _TALL_WAVE_POWER))
-                swamped = reading.hum > reading.height and self._is_humming(reading)
-                shows_ecg |= is_ecg and not swamped
-                weight *= 1.02 - reading.standstill
-                active_weights += weight
-                fibrillation += weight * reading.fibrillation
-                ventricular += weight * reading.ventricular
-        self.quality, self.small_beats = best, small_beats and not countable
-        self.interrupted, self.flat, self.blocked = interrupted, flat, blocked
-        self.fibrillation = fibrillation / active_weights
-        self.ventricular = ventricular / active_weights
-        self.standstill = standstill / weights
-        self.no_qrs = no_qrs if active_weights > 1e-9 else 0.0
-        self._ecg_s += shows_ecg or small_beats
-
-    def _is_humming(self, reading: Reading) -> bool:
-        return reading.hum_rise > _NEW_HUM and (self._hum_means_off or not self.ecg_seen)
-
-    def _note_blank_leads(self, readings: list[Reading]) -> None:
-        """A lead that stays quiet while another shows beats is off, and no evidence of asystole."""
-        quiet = [reading.height < reading.quiet_height for reading in readings]
-        beating = any(quiet) and any(
-            not still and max(reading.noise, reading.standstill, reading.constant_s) < 0.2
-            for still, reading in zip(quiet, readings, strict=True)
-        )
-        self._blank_s = [
-            (seconds + beating) * still for seconds, still in zip(self._blank_s, quiet, strict=True)
-        ]
+    def update(self, least_quality: float = 0.0) -> None:
+        """Take the readings as they are now."""
+        presence, fused, self.ecg_seen = self._update(least_quality, *self._state)
+        self.off, self.long_off, self.off_leads, self.hum_alone, self.lost, self.missing = presence
+        (
+            self.quality, self.fibrillation, self.ventricular, self.standstill, self.no_qrs,
+            self.small_beats, self.interrupted, self.flat, self.blocked,
+        ) = fused  # fmt: skip
 
 
-def _is_only_hum(reading: Reading) -> bool:
+@kernel
+def _is_humming(reading: Record, history: Record) -> bool:
+    trusted = history.hum_means_off | (history.ecg_s < _ECG_AFTER_S)
+    return trusted & (reading.hum_rise > _NEW_HUM)  # type: ignore[no-any-return]
+
+
+@kernel
+def _is_only_hum(reading: Record) -> bool:
     """Loose electrodes hum and sway, and a little sway can look like fine fibrillation."""
-    height, unit = reading.height, reading.quiet_height
+    height, unit, hum = float(reading.height), float(reading.quiet_height), float(reading.hum)
     if height < unit or max(reading.standstill, reading.no_heart) > 0.5:
-        return reading.small_beats < 0.5
+        return float(reading.small_beats) < 0.5
     if max(reading.noise, reading.fibrillation, reading.ventricular) < 0.5:
-        return reading.hum > 2 * height and reading.clean_s < 2  # one such second proves nothing
-    return reading.hum > height * (0.5 if height < _SWAY_HEIGHT * unit else 1.5 if unit else 1.0)
+        return hum > 2 * height and reading.clean_s < 2  # one such second proves nothing
+    return hum > height * (0.5 if height < _SWAY_HEIGHT * unit else 1.5 if unit else 1.0)
+
+
+@kernel
+def _find_usable(readings: Record, history: Record) -> _Presence:
+    """A lead that stays quiet while another shows beats is off, and no evidence of asystole."""
+    holes, beating = 1.0, False
+    for lead in range(len(readings)):
+        reading = readings[lead]
+        holes = min(holes, reading.missing_share)
+        doubt = max(reading.noise, reading.standstill, reading.constant_s)
+        beating |= (reading.height >= reading.quiet_height) & (doubt < 0.2)
+    history.seconds += 1
+    history.holes[history.seconds % _HOLES_OVER_S], recent_holes = holes, 0.0
+    for second in range(_HOLES_OVER_S):
+        recent_holes += history.holes[second]
+    too_little = (holes > 0.95) | (recent_holes > _MOST_HOLES * _HOLES_OVER_S)
+    off_leads, any_hum_alone, off = 0, False, True
+    for lead in range(len(readings)):
+        reading = readings[lead]
+        reading.blank_s = (reading.blank_s + beating) * (reading.height < reading.quiet_height)
+        hum_alone = _is_humming(reading, history) & _is_only_hum(reading)
+        gone = (reading.constant_s >= _OFF_AFTER_S) | (reading.blank_s >= _BLANK_AFTER_S)
+        holed = too_little | (reading.missing_share > holes + _TOLERABLE_HOLES)
+        reading.usable = not (gone | hum_alone | holed)
+        off_leads |= (gone | hum_alone) << lead
+        any_hum_alone, off = any_hum_alone | hum_alone, off & (not reading.usable)
+    long_off, lost = off_leads + 1 == 1 << len(readings), readings[0].lost_share > 0
+    return off, long_off, off_leads, any_hum_alone, lost, holes > 0
+
+
+@kernel
+def _fuse(readings: Record, history: Record, qualities: Singles, least_quality: float) -> _Fused:
+    best = fibrillation = ventricular = standstill = 0.0
+    weights = active_weights = 1e-9
+    interrupted = flat = blocked = True
+    small_beats = countable = any_ecg = False
+    no_qrs = 1.0
+    for lead in range(len(readings)):
+        reading, qualities[lead] = readings[lead], 0.0
+        if not reading.usable:
+            continue
+        step, unit, height = reading.baseline_step, reading.quiet_height, reading.height
+        quiet, humming = height < unit, _is_humming(reading, history)
+        if not unit and step < height < _QUIET_COUNTS:
+            quiet = max(reading.no_heart, reading.standstill) > 0.5
+        blocked &= (unit > 0) & (step > _BLOCKING_STEP * unit) & (reading.standstill > 0.5)
+        whole = reading.missing_share == 0
+        flat &= whole & (reading.constant_s >= _HIDES_A_BEAT_S)
+        interrupted &= humming | (whole & (reading.longest_constant_s >= _HIDES_A_BEAT_S))
+        quality = 1.0 if quiet else 1.0 - reading.noise
+        heartless = (history.ecg_s < _ECG_AFTER_S) & (reading.no_heart > 0.5)
+        if heartless and (not quiet or step > _SWAY_STEP * unit > 0):
+            quality = 0.0  # a line that sways, and has never shown a heart, is no asystole
+        qualities[lead], best = quality, max(best, quality, least_quality)
+        is_ecg = reading.shows_ecg > 0
+        if height >= _COUNTABLE * unit:
+            countable |= is_ecg
+        elif reading.small_beats > 0.6:  # magnified P waves can pass for beats, so ask twice
+            small_beats |= (reading.standstill < 0.5) | (height < _SMALLEST_P * unit)
+        weight = 0.02 + quality * (1.0 - reading.noise_before)
+        weights += weight
+        standstill += weight * (1.0 if quiet else reading.standstill)
+        if not quiet:
+            power = 1.0 if height < _TALLEST_P * unit else _TALL_WAVE_POWER
+            no_qrs = min(no_qrs, reading.standstill**power)
+            any_ecg |= is_ecg & (not humming & (reading.hum > height))
+            weight *= 1.02 - reading.standstill
+            active_weights += weight
+            fibrillation += weight * reading.fibrillation
+            ventricular += weight * reading.ventricular
+    history.ecg_s += any_ecg | small_beats
+    return (
+        best, fibrillation / active_weights, ventricular / active_weights, standstill / weights,
+        no_qrs * (active_weights > 1e-9), small_beats & (not countable), interrupted, flat, blocked,
+    )  # fmt: skip
+
+
+@kernel
+def _update(
+    least_quality: float, readings: Record, histories: Record, qualities: Singles
+) -> tuple[_Presence, _Fused, bool]:
+    history = histories[0]
+    presence = _find_usable(readings, history)
+    fused = _fuse(readings, history, qualities, least_quality)
+    _, long_off, _, _, lost, _ = presence
+    history.off_s = (history.off_s + 1) * (long_off & (not lost))
+    if history.off_s >= _FORGET_ECG_AFTER_S:
+        history.ecg_s = 0
+    return presence, fused, history.ecg_s >= _ECG_AFTER_S

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from streamecg.rhythm.waveform import Reading
+from streamecg.arrays import Record
 
 _LARGEST_QRS_MV, _SMALLEST_QRS_MV = 30.0, 0.012  # the least and the most of a heart, times 1,000
 _ENOUGH_S = 5
@@ -29,9 +29,9 @@ class SetupCheck:
         self._heights: list[float] = []
         self._pulsing_s = self._heartless_s = 0
 
-    def problem(self, readings: list[Reading]) -> str | None:
+    def problem(self, readings: Record) -> str | None:
         """Call once a second, until `done`."""
-        heights = [r.height for r in readings if r.shows_ecg or r.small_beats > 0.6]
+        heights = [r["height"] for r in readings if r["shows_ecg"] or r["small_beats"] > 0.6]
         self._heights += [max(heights)] if heights else []
         if len(self._heights) >= _ENOUGH_S:
             self.done, height = True, sorted(self._heights)[_ENOUGH_S // 2]
@@ -43,12 +43,13 @@ class SetupCheck:
                 else None
             )
         if not heights:
-            self._pulsing_s += any(reading.not_ecg > 0.8 for reading in readings)
+            self._pulsing_s += any(readings["not_ecg"] > 0.8)
             self._heartless_s += all(map(_is_other_signal, readings))
         self.done = self._pulsing_s >= _PULSING_S or self._heartless_s >= _HEARTLESS_S
         return _NOT_ECG if self.done else None
 
 
-def _is_other_signal(reading: Reading) -> bool:
-    moving = max(reading.height, reading.baseline_step) > 2 * reading.quiet_height
-    return reading.no_heart > 0.8 and moving and not reading.hum_rise and not reading.constant_s
+def _is_other_signal(reading: Record) -> bool:
+    moving = max(reading["height"], reading["baseline_step"]) > 2 * reading["quiet_height"]
+    explained = reading["hum_rise"] or reading["constant_s"]
+    return bool(reading["no_heart"] > 0.8 and moving and not explained)

@@ -54,7 +54,6 @@ class RhythmStage:
         highpass_hz: float | None,
         reports_lead_off: bool,
     ) -> None:
-        self.signal = SignalQuality(len(leads), hum_means_off=not reports_lead_off)
         self.fibrillation, self.ventricular = VentricularFibrillationDetector(), VentricularBeats()
         self.beatless, self.rate = BeatlessTime(self._holes_between), HeartRate()
         self.trends = BeatTrends(leads)
@@ -64,7 +63,8 @@ class RhythmStage:
         self._timeline, self._leads = timeline, leads
         quiet_mv = max(0.01, min(QUIET_MV, _QUIET_SHARE * smallest_qrs_mv)) * calibrated
         self._reader, self._lost_beats = WaveformReader(ring, weights, quiet_mv), LostBeats(ring)
-        self._carries_st = calibrated and (highpass_hz or 0) <= _ST_PASSBAND_HZ
+        self.signal = SignalQuality(self._reader.readings, hum_means_off=not reports_lead_off)
+        self.carries_st = calibrated and (highpass_hz or 0) <= _ST_PASSBAND_HZ
         self._variability, self._setup = RecentVariability(), SetupCheck(calibrated)
         self._was_normal = self._was_plain = False
         self._plain_until_s = 0.0
@@ -87,9 +87,6 @@ class RhythmStage:
         """Beats can often be counted through noise that would hide a change of rhythm."""
         return bool(self.bpm) and self.signal.quality > READABLE
 
-    def is_clean(self, beat: Beat) -> bool:
-        return beat.quality > _CLEAN_BEAT and self.signal.quality > 0.5
-
     def qrs(self, t_s: float) -> None:
         self.beatless.qrs_s = t_s
         self.atria.qrs(t_s)
@@ -99,10 +96,11 @@ class RhythmStage:
         beat: Beat,
         confidence: float,
         ventricular_probability: float,
-        st_of_lead_mv: Sequence[float],  # NaN where it was not seen
+        st_of_lead_mv: Sequence[float | None],
         limits: AlarmLimits,
     ) -> None:
-        t_s, rr_ms, clean = beat.t, beat.intervals_ms.rr, self.is_clean(beat)
+        t_s, rr_ms = beat.t, beat.intervals_ms.rr
+        clean = beat.quality > _CLEAN_BEAT and self.signal.quality > 0.5
         self._confidence += 0.3 * (confidence - self._confidence)
         self._lost_beats.note_beat(t_s)
         plain, since_s = beat.quality > _PLAIN_BEAT, t_s - self.beatless.beat_s
@@ -123,42 +121,39 @@ class RhythmStage:
         self._variability.add(t_s, rr_ms if steady else None)
         self._was_normal = normal
         if normal:
-            levels = zip(st_of_lead_mv, self.signal.lead_quality.tolist(), strict=True)
-            st_mv = [
-                mv if self._carries_st and mv == mv and quality > 0.5 else None
-                for mv, quality in levels
-            ]
-            self.trends.add(beat, st_mv)
+            self.trends.add(beat, st_of_lead_mv)
         elif beat.label != "N":
             self.trends.add_other()
 
     def second(self, written: int, limits: AlarmLimits, events: list[AnyEvent]) -> None:
         timeline, signal, trends = self._timeline, self.signal, self.trends
         now_s = timeline.seconds(timeline.samples_seen)
-        readings = self._reader.read(written)
-        signal.update(readings, _SLOW_BEATS_QUALITY * (now_s < self._plain_until_s))
+        self._reader.read(written)
+        signal.update(_SLOW_BEATS_QUALITY * (now_s < self._plain_until_s))
         self._lost_beats.synchronise(now_s, written)
         self._judge(now_s, False, True, limits)
         self.atria.second(written, self.fibrillation.present, events)
         bpm, conducted = self.bpm, not self.ventricular.tachycardia
         intervals = trends.intervals(now_s, bpm, conducted)
-        leads = {
-            name: LeadVitals(rounded(quality, 100), trends.st_of_lead_mv[name] if quality else None)
-            for name, quality in zip(self._leads, signal.lead_quality.tolist(), strict=True)
-        }
+        leads = {}
+        for index, quality in enumerate(signal.lead_quality.tolist()):
+            lead = self._leads[index]
+            st_mv = trends.st_of_lead_mv[lead] if quality else None
+            leads[lead] = LeadVitals(rounded(quality, 100), st_mv)
         variability = self._variability.at(now_s)
         numbers = bpm and rounded(bpm, 10), intervals, trends.st_mv, rounded(signal.quality, 100)
         name = self.lethal or (self.atria.name(bpm) if bpm and self.counted else None)
         if not bpm or name in _WITHOUT_VARIABILITY or self.atria.fibrillation.present:
             variability = Variability()
         events.append(Vitals(*timeline.stamp_now(), *numbers, name, leads, variability))
-        if not self._setup.done and (problem := self._setup.problem(readings)):
+        if not self._setup.done and (problem := self._setup.problem(self._reader.readings)):
             events.append(Status(*timeline.stamp_now(), "check_setup", problem))
 
     def finish(self, written: int, limits: AlarmLimits) -> None:
         """Judge the stream's last beats and its last part of a second."""
         if written % RATE_HZ:
-            self.signal.update(self._reader.read(written))
+            self._reader.read(written)
+            self.signal.update()
         now_s = self._timeline.seconds(self._timeline.samples_seen)
         self._judge(now_s, True, written % RATE_HZ > RATE_HZ // 2, limits)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, TypeAlias
 
 from msgspec.structs import astuple
 
@@ -17,18 +17,12 @@ _MIN_BEATS = 3
 _STALE_S = 30.0
 # The medians stop being true of the present after this long, or this many other beats in a row.
 _CURRENT_S, _OTHER_BEATS = 10.0, 4
-_REFRESH_S = 2.5
-_FIRST_BASELINE_VALUES, _LATER_BASELINE_VALUES = 100, 10  # five minutes, and half of one
+_REFRESH_S = 3.5
+_FIRST_BASELINE_VALUES, _LATER_BASELINE_VALUES = 75, 8  # five minutes, and half of one
 _MAX_QTC_BPM = 150.0
-_FORMULAS = ("bazett", "fridericia")
 
 
-class _Qt(NamedTuple):
-    qt_ms: float
-    rr_s: float
-
-    def corrected_ms(self, formula: str) -> float:
-        return self.qt_ms / (math.sqrt(self.rr_s) if formula == "bazett" else math.cbrt(self.rr_s))
+_Qtc: TypeAlias = dict[str, float]  # in ms, by formula
 
 
 class BeatTrends:
@@ -42,7 +36,7 @@ class BeatTrends:
         self._beats: deque[tuple[Beat, Sequence[float | None]]] = deque(maxlen=_BEATS)
         self._other_beats = 0
         self._medians: tuple[float | None, ...] = ()
-        self._qt: _Qt | None = None  # or the least that it can be, where T is unfinished
+        self._qtc: _Qtc | None = None  # or the least that it can be, where T is unfinished
         self._refreshed_s = -math.inf
         self._baseline = _QtcBaseline()
 
@@ -63,13 +57,13 @@ class BeatTrends:
         return Intervals(rounded(60_000 / bpm, 10), *self._medians) if bpm else Intervals()
 
     def qtc_ms(self, formula: str) -> float | None:
-        return self._qt and self._qt.corrected_ms(formula)
+        return self._qtc[formula] if self._qtc else None
 
     def qtc_rise_ms(self, formula: str) -> float | None:
-        return self._qt and self._baseline.rise_ms(self._lead, self._qt, formula)
+        return self._baseline.rise_ms(self._lead, self._qtc, formula) if self._qtc else None
 
     def _withhold(self) -> None:
-        self.st_mv = self._qt = None
+        self.st_mv = self._qtc = None
         self.st_of_lead_mv = dict.fromkeys(self._leads)
         self._medians, self._refreshed_s, self.qt_is_exact = (), -math.inf, False
 
@@ -77,8 +71,10 @@ class BeatTrends:
         while now_s - self._beats[0][0].t > _STALE_S:
             self._beats.popleft()
         beats, levels_mv = zip(*self._beats, strict=True)
-        latest = [beat.lead for beat in beats[-5:]]
-        self._lead = lead = max(latest, key=latest.count)
+        if len(self._leads) > 1:
+            latest = [beat.lead for beat in beats[-5:]]
+            self._lead = max(latest, key=latest.count)
+        lead = self._lead
         each = [astuple(beat.intervals_ms) for beat in beats if beat.lead == lead]
         if len(each) < _MIN_BEATS:
             self._withhold()
@@ -93,8 +89,11 @@ class BeatTrends:
             at_least = _median([a or b for a, b in zip(qts, least_qts, strict=True)])
         rr_s = (_median(rrs) or 60_000 / bpm) / 1000
         known_ms = qt or at_least
-        self._qt = _Qt(known_ms, rr_s) if known_ms and bpm <= _MAX_QTC_BPM else None
-        exact = self._qt if qt else None
+        self._qtc = None
+        if known_ms and bpm <= _MAX_QTC_BPM:
+            bazett, fridericia = known_ms / math.sqrt(rr_s), known_ms / math.cbrt(rr_s)
+            self._qtc = {"bazett": bazett, "fridericia": fridericia}
+        exact = self._qtc if qt else None
         self.qt_is_exact = exact is not None
         self._medians = (
             _median(prs),
@@ -102,7 +101,8 @@ class BeatTrends:
             _median(qrss),
             qt,
             at_least,
-            *[exact and rounded(exact.corrected_ms(formula), 10) for formula in _FORMULAS],
+            rounded(bazett, 10) if exact else None,
+            rounded(fridericia, 10) if exact else None,
         )
         if exact:
             self._baseline.learn(lead, exact)
@@ -117,14 +117,14 @@ class _QtcBaseline:
 
     def __init__(self) -> None:
         self._of_lead_ms: dict[str, dict[str, float]] = {}
-        self._first_values: dict[str, list[_Qt]] = {}
-        self._known: deque[tuple[str, _Qt]] = deque(maxlen=2 * _LATER_BASELINE_VALUES)
+        self._first_values: dict[str, list[_Qtc]] = {}
+        self._known: deque[tuple[str, _Qtc]] = deque(maxlen=2 * _LATER_BASELINE_VALUES)
 
-    def rise_ms(self, lead: str, qt: _Qt, formula: str) -> float | None:
+    def rise_ms(self, lead: str, qt: _Qtc, formula: str) -> float | None:
         baseline_ms = self._of_lead_ms.get(lead)
-        return qt.corrected_ms(formula) - baseline_ms[formula] if baseline_ms else None
+        return qt[formula] - baseline_ms[formula] if baseline_ms else None
 
-    def learn(self, lead: str, qt: _Qt) -> None:
+    def learn(self, lead: str, qt: _Qtc) -> None:
         if lead in self._of_lead_ms:
             self._known.append((lead, qt))
             return
@@ -132,16 +132,17 @@ class _QtcBaseline:
         values.append(qt)
         if len(values) >= (_LATER_BASELINE_VALUES if self._known else _FIRST_BASELINE_VALUES):
             self._of_lead_ms[lead] = {
-                formula: (_median([value.corrected_ms(formula) for value in values]) or 0)
+                formula: (_median([value[formula] for value in values]) or 0)
                 - (_median([self.rise_ms(*known, formula) for known in self._known]) or 0)
-                for formula in _FORMULAS
+                for formula in qt
             }
             values.clear()
 
 
 def _median(values: Sequence[float | None]) -> float | None:
-    known = [value for value in values if value is not None]
-    if 2 * len(known) <= len(values):
-        return None
-    known.sort()
-    return known[len(known) // 2]
+    known: Sequence[Any] = values
+    if None in values:
+        known = [value for value in values if value is not None]
+        if 2 * len(known) <= len(values):
+            return None
+    return sorted(known)[len(known) // 2] if known else None

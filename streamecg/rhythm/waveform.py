@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,37 +32,43 @@ NETWORK = Architecture(
 )
 
 
-class Reading(NamedTuple):
-    """Of one lead. The first `OUTPUTS` are the network's probabilities."""
-
-    fibrillation: float  # flutter or fibrillation fills the last three seconds
-    ventricular: float  # the window holds a fast ventricular run
-    noise: float  # artefact hides the rhythm in the last two seconds
-    noise_before: float  # the same, in the two seconds before those
-    standstill: float  # there is no QRS in the last three seconds
-    no_heart: float  # nothing here comes from a heart or a pacemaker
-    not_ecg: float  # it pulses, but not as a human ECG does
-    small_beats: float  # how plainly a small signal has shown beats of late, when it is magnified
-    height: float  # from trough to peak, in the last three seconds
-    quiet_height: float  # anything smaller is a quiet baseline; 0 while the scale is unknown
-    baseline_step: float  # the most that the baseline moved within one second of the window
-    constant_s: float  # for how long the lead has been constant or missing
-    longest_constant_s: float  # the most that this reached in the last second
-    missing_share: float  # of the last second
-    lost_share: float
-    since_hole_s: float
-    clean_s: float  # for how long there have been clean beats
-    hum: float
-    usual_hum: float  # what came with clean beats
-    hum_rise: float  # the first over the second; 0 if it is too small to matter
-
-    @property
-    def shows_ecg(self) -> bool:
-        doubt = max(self.noise, self.standstill, self.no_heart, self.not_ecg)
-        return doubt < 0.3 and self.height > self.quiet_height
-
-
-_READING = np.dtype([(name, "f8") for name in Reading._fields])
+# Of one lead. The first `OUTPUTS` are the network's probabilities.
+_READING = np.dtype(
+    [
+        ("fibrillation", "f8"),  # flutter or fibrillation fills the last three seconds
+        ("ventricular", "f8"),  # the window holds a fast ventricular run
+        ("noise", "f8"),  # artefact hides the rhythm in the last two seconds
+        ("noise_before", "f8"),  # the same, in the two seconds before those
+        ("standstill", "f8"),  # there is no QRS in the last three seconds
+        ("no_heart", "f8"),  # nothing here comes from a heart or a pacemaker
+        ("not_ecg", "f8"),  # it pulses, but not as a human ECG does
+        (
+            "small_beats",
+            "f8",
+        ),  # how plainly a small signal has shown beats of late, when it is magnified
+        ("height", "f8"),  # from trough to peak, in the last three seconds
+        (
+            "quiet_height",
+            "f8",
+        ),  # anything smaller is a quiet baseline; 0 while the scale is unknown
+        ("baseline_step", "f8"),  # the most that the baseline moved within one second of the window
+        ("constant_s", "f8"),  # for how long the lead has been constant or missing
+        ("longest_constant_s", "f8"),  # the most that this reached in the last second
+        ("missing_share", "f8"),  # of the last second
+        ("lost_share", "f8"),
+        ("since_hole_s", "f8"),
+        ("clean_s", "f8"),  # for how long there have been clean beats
+        ("hum", "f8"),
+        ("usual_hum", "f8"),  # what came with clean beats
+        ("hum_rise", "f8"),  # the first over the second; 0 if it is too small to matter
+        ("shows_ecg", "f8"),
+        (
+            "blank_s",
+            "f8",
+        ),  # quiet while another lead shows beats; `quality` keeps this and the next
+        ("usable", "f8"),
+    ]
+)
 OUTPUTS = 7
 FIBRILLATION, VENTRICULAR, NOISE, NOISE_BEFORE, STANDSTILL, NO_HEART, NOT_ECG = range(OUTPUTS)
 OUTPUT_COUNT_KEY = "rhythm.outputs"
@@ -97,18 +103,17 @@ class WaveformReader:
     """Takes one reading of each lead. `quiet_mv` is 0 for uncalibrated input."""
 
     def __init__(self, ring: Ring, weights: Singles, quiet_mv: float) -> None:
-        self._readings = np.zeros(len(ring.signal), _READING)
-        self._readings["quiet_height"] = quiet_mv
-        self._table = self._readings.view(float).reshape(len(ring.signal), -1)
+        self.readings = np.zeros(len(ring.signal), _READING)
+        self.readings["quiet_height"] = quiet_mv
+        table = self.readings.view(float).reshape(len(ring.signal), -1)
         self._state = (
             ring.signal, ring.flags, ring.mains, quiet_mv > 0, weights,
-            self._readings, self._table,
+            self.readings, table,
         )  # fmt: skip
         self._read_leads = direct(_read_leads, 0, *self._state)
 
-    def read(self, written: int) -> list[Reading]:
+    def read(self, written: int) -> None:
         self._read_leads(written, *self._state)
-        return [tuple.__new__(Reading, row) for row in self._table.tolist()]  # `_make` is slow
 
 
 @kernel
@@ -253,5 +258,7 @@ def _read_leads(
             if not calibrated:
                 wanted = _QUIET_SHARE * reading.height
                 reading.quiet_height = _follow(reading.quiet_height, wanted)
+        doubt = max(reading.noise, reading.standstill, reading.no_heart, reading.not_ecg)
+        reading.shows_ecg = (doubt < 0.3) & (reading.height > reading.quiet_height)
         loud = hum > max(reading.quiet_height / 3, _HUM_SHARE * reading.height)
         reading.hum_rise = hum / (reading.usual_hum + 1e-12) if loud else 0.0

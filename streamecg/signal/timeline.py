@@ -2,11 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 from datetime import UTC, datetime, timedelta
+from math import floor
 from typing import TypeAlias
 
 # The fields that every event starts with: subject, stream, seq, sample, t, time.
 Stamp: TypeAlias = tuple[str, str | None, int, float, float, str | None]
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MILLISECONDS = [f".{ms:03}Z" for ms in range(1000)]
+
+
+@functools.lru_cache(maxsize=64)  # a ward's subjects all ask for the same few seconds
+def _as_text(second: int) -> str:
+    return (_EPOCH + timedelta(seconds=second)).isoformat().removesuffix("+00:00")
 
 
 class Timeline:
@@ -26,7 +35,7 @@ class Timeline:
     def begin(self, fs: float, start_time: datetime | None) -> None:
         """State the rate and the time of the first sample. Events may have come before it."""
         self.fs = fs
-        self._start_time = start_time and start_time.astimezone(UTC).replace(tzinfo=None)
+        self._start_us = start_time and (start_time - _EPOCH) // timedelta(microseconds=1)
 
     def change_rate(self, fs: float) -> None:
         """Count later samples at `fs`, so that times already given out stay true."""
@@ -43,9 +52,10 @@ class Timeline:
         self._next_seq = seq + 1
         t = self._rate_since_s + (sample - self._rate_since_sample) / self.fs
         time = None
-        if self._start_time is not None:
-            time = (self._start_time + timedelta(seconds=t)).isoformat("T", "milliseconds") + "Z"
-        return self.subject, self.stream, seq, sample, (t * 1e4 + 0.5) // 1 / 1e4, time
+        if self._start_us is not None:
+            second, ms = divmod((self._start_us + round(t * 1e6)) // 1000, 1000)
+            time = _as_text(second) + _MILLISECONDS[ms]
+        return self.subject, self.stream, seq, sample, floor(t * 1e4 + 0.5) / 1e4, time
 
     def stamp_now(self) -> Stamp:
         return self.stamp(float(self.samples_seen))

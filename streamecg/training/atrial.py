@@ -147,6 +147,8 @@ class _ExampleMaker:
             p_wave = composing.drawn_p_wave(random)
         wide = wide or composing.drawn_complex(random, True)
         track = composing.Composer(random, p_wave, normal, wide, _LENGTH).compose()
+        if random.random() < 0.025:
+            track = composing.generator_track(random, _LENGTH)
         # The floor of a real recording, lest its absence give composed rhythms away.
         floor = distortion.recorded_noise(random, self._noises, _LENGTH, ma=1, bw=2, em=0.3)
         track.signals[0] += floor * log_uniform(random, 0.002, 0.04) * (random.random() < 0.85)

@@ -22,6 +22,7 @@ from streamecg.training.atrial_tracks import (
     UNKNOWN,
     AtrialTrack,
 )
+from streamecg.training.composing import triangles
 from streamecg.training.distortion import log_uniform, resampled, spike
 from streamecg.training.reshaping import fibrillation_waves
 
@@ -139,6 +140,16 @@ def drawn_complex(random: Generator, wide: bool) -> Complex:
             random.uniform(-0.3, 0.25) * t_height * _bell(length, t_end + random.uniform(0, 22), 10)
         )
     return Complex(_levelled(wave), qrs, 0.9)
+
+
+def generator_track(random: Generator, length: int) -> AtrialTrack:
+    """A bench generator's triangles, which are QRS complexes however bare they are."""
+    scene = triangles(random, length)
+    track = AtrialTrack.unlabelled(np.float32([scene.signal / scene.signal.max()]))
+    track.labels[:] = 0
+    for peak in scene.marks.peaks:
+        track.label(QRS, peak - samples_in(44), peak + samples_in(44), 1)
+    return track
 
 
 class Composer:

@@ -38,10 +38,12 @@ class Recording:
     missing: NDArray[np.bool_]
 
 
-def _stretch_of(random: Generator, strip: Strip, span: int) -> tuple[Singles, Annotations] | None:
-    """Most excerpts are built around a beat of one of the record's rarer classes."""
+def _stretch_of(
+    random: Generator, strip: Strip, span: int, rare_share: float
+) -> tuple[Singles, Annotations] | None:
+    """That share of excerpts is built around a beat of one of the record's rarer classes."""
     marks, pool = strip.marks, strip.marks.peaks
-    if random.random() < 0.7:
+    if random.random() < rare_share:
         counts = np.bincount(marks.classes[marks.classes != UNLABELLED], minlength=len(LABELS))
         odds = np.sqrt(np.minimum(counts, 100)) * (0.1, 1.3, 1, 0.3, 0.1)
         pool = pool[marks.classes == random.choice(len(LABELS), p=odds / odds.sum())]
@@ -53,10 +55,12 @@ def _stretch_of(random: Generator, strip: Strip, span: int) -> tuple[Singles, An
     return leads - np.median(leads[:, ::8], 1)[:, None], marks.between(start, start + span)
 
 
-def _recorded(random: Generator, strip: Strip) -> tuple[Floats, Annotations] | None:
+def _recorded(
+    random: Generator, strip: Strip, rare_share: float = 0.7
+) -> tuple[Floats, Annotations] | None:
     speed = float(np.exp(random.normal(0, 0.12)))
     span = int(_LENGTH * speed)
-    first, second = (_stretch_of(random, strip, span) for _ in range(2))
+    first, second = (_stretch_of(random, strip, span, rare_share) for _ in range(2))
     if first is None or second is None:
         return None
     leads, marks = first
@@ -233,9 +237,11 @@ def _noise(random: Generator, corpus: Corpus, length: int, moving: bool) -> Floa
         added = distortion.recorded_noise(random, corpus.noises, length, **kinds)
         if random.random() < 0.6:
             added = random.uniform(0.2, 0.7) * added + 0.9 * distortion.motion(random, length)
-        if random.random() < 0.65:
+        if moving and random.random() < 0.7:  # after a calm start, in which the beats are learnt
+            added *= np.clip((np.arange(length) - random.uniform(0.1, 0.4) * length) / 100, 0, 1)
+        elif random.random() < 0.65:
             added *= np.abs(_step(random, length) - _step(random, length) * (random.random() < 0.6))
-        noise += added * (0.03 + 0.15 * moving + 1.1 * random.random() ** 2)
+        noise += added * (0.03 + 0.2 * moving + 1.1 * random.random() ** 2)
     if random.random() < 0.12:  # muscle
         band_hz = random.uniform(8, 30), random.uniform(40, 120)
         added = lfilter(*butter(2, band_hz, "band", fs=RATE_HZ), random.normal(size=length))
@@ -303,21 +309,26 @@ def recordings(random: Generator, corpus: Corpus) -> Iterator[tuple[Recording, i
 
 
 def look_alikes(random: Generator, corpus: Corpus) -> Iterator[tuple[Recording, int]]:
-    """Motion and very wide beats, which pass for each other; and sinus beats that pass for S."""
+    """What passes for something else: motion and very wide beats for each other, sinus beats for
+    S, and a generator's bare triangles for P waves.
+    """
     holters = _holters(corpus)
     while True:
         choice, group = random.random(), holters[random.choice(3, p=(0.35, 0.45, 0.2))]
         strip = group[random.integers(len(group))]
-        if choice < 0.45:
-            if recorded := _recorded(random, strip):
+        if choice < 0.62:
+            if recorded := _recorded(random, strip, rare_share=0.25):
                 yield _record(random, corpus, Scene(*recorded), moving=True), strip.fold
+            continue
+        if choice < 0.66:
+            yield _record(random, corpus, composing.triangles(random, _LENGTH // 2)), _NO_FOLD
             continue
         real = random.random() < 0.75
         parts = (
             composing.real_parts(random, strip, [strip]) if real else composing.plain_parts(random)
         )
         if parts and not parts.from_generator:
-            if choice < 0.8:
+            if choice < 0.87:
                 scene = composing.with_block(random, parts, _LENGTH // 2, random.uniform(1.05, 2))
             else:
                 scene = composing.with_changing_rate(random, parts, _LENGTH)

@@ -39,8 +39,8 @@ from streamecg.training.guided_detector import GuidedDetector
 if TYPE_CHECKING:
     from streamecg.training.fitting import Arrays, Tensors
 
-EXAMPLES = 600_000  # and a fifth as many again of look-alikes
-STEPS = 10_000  # for the verifier; the screen takes half
+EXAMPLES = 640_000  # and two thirds as many again of look-alikes
+STEPS = 13_000  # for the verifier; the screen takes fewer
 # From an annotated beat; what lies between is not judged. A paced beat begins with its pulse.
 _HIT, _MISS, _PACED_EXTRA = samples_in(80), samples_in(108), samples_in(60)
 _ON_PULSE = samples_in(40)
@@ -111,9 +111,11 @@ def _detect_guided(
     )
     pulses, sizes = _nearest(centres, scene.lone_pulses)[1], peaks[centres + PROPOSAL_DELAY]
     on_pulse = np.abs(centres - pulses) <= _HIT
-    sizes /= np.median(sizes[near]) if near.any() else np.percentile(sizes, 70)
+    typical = np.median(sizes[near]) if near.any() else np.percentile(sizes, 70)
+    sizes /= typical
     mistaken, missed = _mistakes(random, recording, centres, sizes, beats - centres)
     chance = np.where(sizes > 0.4, 0.38, np.where(sizes > 0.06, 0.08, 0.015))
+    chance[(sizes > 0.4) & (recording.noise[centres] > 0.07 * typical)] = 0.55
     chance[mistaken | (np.abs(centres - _nearest(centres, scene.decoys)[1]) < _HIT)] = 0.7
     chance[near] = np.where(classes[near] > NORMAL, 1.0, 0.5)
     chance[near & (classes == UNKNOWN)] = 0.4
@@ -185,7 +187,7 @@ def make_examples(corpus: Corpus, seed: int, count: int = EXAMPLES) -> Arrays:
     """Return the screen's arrays under "screen.NAME" and the verifier's under "verifier.NAME"."""
     first, second = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     general = _examples(first, recordings(first, corpus), count)
-    extra = _examples(second, look_alikes(second, corpus), count // 5)
+    extra = _examples(second, look_alikes(second, corpus), 2 * count // 3)
     return {name: np.concatenate([general.pop(name), extra[name]]) for name in extra}
 
 
@@ -243,7 +245,7 @@ def fit(examples: Arrays, without_fold: int | None, seed: int, steps: int = STEP
         return detection_loss(tensors, batch) + 0.8 * labelling / len(label) + 0.3 * rating
 
     arrays: Arrays = {}
-    for network, loss, share in ((SCREEN, detection_loss, 0.5), (VERIFIER, whole_loss, 1.0)):
+    for network, loss, share in ((SCREEN, detection_loss, 0.45), (VERIFIER, whole_loss, 1.0)):
         prefix = f"{network.name}."
         own = {k.removeprefix(prefix): v for k, v in examples.items() if k.startswith(prefix)}
         rows = np.flatnonzero(own["fold"] != without_fold)

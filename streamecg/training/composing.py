@@ -345,6 +345,16 @@ def with_pacing(random: Generator, parts: Parts, length: int) -> Scene:
     return Scene(signal, trace.marks(), lone, lone)
 
 
+def triangles(random: Generator, length: int) -> Scene:
+    """A bench generator's beats, whose straight sides are all that tells them from P waves."""
+    trace, half_ms = _Trace(random, length), random.uniform(25, 62)
+    triangle = np.maximum(0, 1 - np.abs(_TIMES_MS) / half_ms) * log_uniform(random, 0.4, 5)
+    rr = log_uniform(random, 60, 520)
+    for at in np.arange(random.uniform(30, 250), length, rr):
+        trace.add_beat(triangle, at, NORMAL if half_ms < 55 else UNLABELLED, rr, adaptation=0.2)
+    return Scene(trace.signal, trace.marks())
+
+
 def pulses_alone(random: Generator, length: int) -> Scene:
     """A pacemaker's or a generator's pulses, with no beat ever."""
     pacemaker = Pacemaker(random, log_uniform(random, 0.3, 6))
@@ -354,9 +364,9 @@ def pulses_alone(random: Generator, length: int) -> Scene:
     return Scene(pacemaker.signal(length), decoys=times, lone_pulses=times)
 
 
-def fibrillation(random: Generator, length: int) -> Floats:
+def fibrillation(random: Generator, length: int, slowest_hz: float = 2.6) -> Floats:
     """Waves that wax and wane up to about 1, since recorded ones come from few patients."""
-    centre_hz, spread_hz = log_uniform(random, 2.6, 8.5), random.uniform(0.1, 0.8)
+    centre_hz, spread_hz = log_uniform(random, slowest_hz, 8.5), random.uniform(0.1, 0.8)
     band = np.exp(-0.5 * ((np.fft.fftfreq(length, 1 / RATE_HZ) - centre_hz) / spread_hz) ** 2)
     wave = np.fft.ifft(band * (random.normal(size=length) + 1j * random.normal(size=length)))
     size, phase = np.abs(wave) ** random.uniform(0.4, 1.3), np.angle(wave)

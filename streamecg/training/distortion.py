@@ -49,12 +49,20 @@ def motion(random: Generator, length: int) -> Floats:
     times = np.cumsum(
         random.gamma(regularity, spacing / regularity, int(length / spacing * 1.5) + 3)
     )
-    total, usual_width = np.zeros(length), log_uniform(random, 5, 25)
+    total, usual_width = np.zeros(length), log_uniform(random, 5, 28)
+    # The same step, taken again, pulls at an electrode in much the same way.
+    lopsided, variety, same_sign = (
+        random.normal(0.4, 0.6),
+        random.uniform(0.15, 0.7),
+        random.random(),
+    )
     for at in times[times < length - 2]:
-        rise, fall = usual_width * np.exp(random.normal((0, 0.3), 0.55))
+        rise, fall = usual_width * np.exp(random.normal((-lopsided / 2, lopsided / 2), variety))
         offsets = np.arange(max(0, int(at - 6 * rise)), min(length, int(at + 6 * fall) + 2))
         distance = np.abs(offsets - at) / np.where(offsets < at, rise, fall)
-        size = np.exp(random.normal(0, 0.6)) * (1 if random.random() < 0.75 else -1)
+        size = np.exp(random.normal(0, variety)) * (
+            1 if random.random() < 0.6 + same_sign / 2 else -1
+        )
         total[offsets] += size * np.exp(-(distance ** random.uniform(1.2, 2.2)))
     pole = random.uniform(0.9, 0.99)
     rumble = lfilter([1], np.poly([pole, random.uniform(0.5, 0.85)]), random.normal(size=length))

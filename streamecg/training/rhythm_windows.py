@@ -12,6 +12,7 @@ from streamecg.rhythm.waveform import WINDOW
 from streamecg.signal.conditioning import condition_whole
 from streamecg.signal.ring import RATE_HZ
 from streamecg.synthetic import Patient
+from streamecg.training import composing
 from streamecg.training.distortion import artefacts, log_uniform, motion
 from streamecg.training.rhythm_tracks import (
     FIBRILLATING,
@@ -135,26 +136,9 @@ class WindowMaker:
         return share * fast + (1 - share) * (signal - np.median(signal)), marks
 
     def fibrillation(self) -> Window:
-        """Waves that wax and wane, since the recorded fibrillation comes from few patients."""
-        random = self._random
-        centre_hz, spread_hz = log_uniform(random, 3.2, 8.5), random.uniform(0.1, 0.8)
-        band = np.exp(-0.5 * ((_FREQUENCIES_HZ - centre_hz) / spread_hz) ** 2)
-        spectrum = band * (random.normal(size=len(band)) + 1j * random.normal(size=len(band)))
-        wave = np.fft.ifft(spectrum, LENGTH)
-        size, phase = np.abs(wave) ** random.uniform(0.4, 1.3), np.angle(wave)
-        size /= size.max()
-        shape = np.sin(phase)
-        for overtone in (2, 3):
-            shape += random.uniform(0, 0.7 / overtone) * np.sin(overtone * phase + self._angle())
-        if random.random() < 0.3:  # coarse waves are blunt
-            shape = np.tanh(random.uniform(1, 2.5) * shape)
-        if random.random() < 0.5:  # and the taller ones may be notched
-            offset = np.angle(np.exp(1j * (phase - self._angle()))) / random.uniform(0.1, 0.45)
-            notch = np.exp(-0.5 * offset**2) * (offset if random.random() < 0.5 else 1)
-            shape += random.uniform(-1.6, 1.6) * notch * (size > random.uniform(0, 0.7))
         marks = blank_marks(LENGTH)
         marks[[FIBRILLATING, VENTRICULAR]] = 1
-        return size * shape, marks
+        return composing.fibrillation(self._random, LENGTH, slowest_hz=3.2), marks
 
     def coarse_fibrillation(self) -> Window:
         """Built wave by wave, as a simulator does: each has its own length, height and notch."""

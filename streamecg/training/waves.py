@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from streamecg.training.fitting import Arrays, Tensors
 
 EXAMPLES = 700_000
-STEPS = 4_500
+STEPS = 7_000
 _GROUP_SHARES = (0.12, 0.32, 0.19, 0.07, 0.04, 0.03, 0.14, 0.09)
 _EXCERPT = 10 * RATE_HZ
 _LAST_T_OFF = WINDOW_SAMPLES - 6  # a T wave that ends later than this is unfinished

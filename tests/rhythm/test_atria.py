@@ -109,11 +109,11 @@ def test_p_waves_go_on_in_a_standstill(device):
 
 def test_a_small_wave_that_is_plainly_p_is_withheld_and_rr_spans_it():
     verdicts = iter([False, True, True, False, True])
-    activity = SimpleNamespace(describe=lambda beats, dissociated: next(verdicts))
+    activity = SimpleNamespace(describe=lambda beats, *_: (next(verdicts), beats["height"][0]))
     atria, beats, kept = AtrialRhythm(activity, None, ("II",), True), np.zeros(1, BEAT), []
     for height_mv in (1.2, 0.3, 0.3, 1.2, 1.0):
         beats["height"], beats["rr"] = height_mv, 200
-        kept += beats["rr"].tolist() if atria.confirm(beats) else []
+        kept += beats["rr"].tolist() if atria.confirm(beats, 0) else []
     assert kept == [200, 600, 200]
 
 
