@@ -16,6 +16,7 @@ _V_BIAS = 0.6
 _HISTORY_SHARE = 0.3
 _ESTABLISHED_PULL = _PREVAILING_PULL = 2.5
 _RESTING_RRS = samples_in(600), samples_in(1200)
+_DISORDERED_PULL, _DISORDERED, _FASTEST_DISORDER = 4.0, 0.08, samples_in(400)
 
 
 @kernel
@@ -27,7 +28,7 @@ def _total_share(templates: Record) -> float:
 
 
 @kernel
-def weigh_labels(logits: Singles, match: Record, templates: Record, usual_rr: float) -> None:
+def weigh_labels(logits: Singles, match: Record, templates: Record, rhythm: Record) -> None:
     """Adjust the class logits in place. The verifier sees seconds; a template has a history."""
     others = 0.0
     for label in range(len(LABELS)):
@@ -43,9 +44,17 @@ def weigh_labels(logits: Singles, match: Record, templates: Record, usual_rr: fl
         weighed += share * (np.log(usual / (1 - usual)) - weighed)
         weighed -= _ESTABLISHED_PULL * similarity * template.normal_beats / ESTABLISHED_BEATS
         # Nearly every beat, at a resting rate: bundle branch block, which would else stay V.
-        resting = _RESTING_RRS[0] < usual_rr < _RESTING_RRS[1]
-        if resting and template.count >= 12 and template.share > 0.75 * _total_share(templates):
+        prevails = template.share > 0.75 * _total_share(templates)
+        if (
+            prevails
+            and template.count >= 12
+            and _RESTING_RRS[0] < rhythm.usual_rr < _RESTING_RRS[1]
+        ):
             weighed -= _PREVAILING_PULL * similarity * usual
+        # One ventricular focus keeps time. Beats of one shape that do not are conducted ones.
+        disordered = rhythm.jitter > _DISORDERED and rhythm.jitter_count >= 4
+        if prevails and disordered and template.count >= 5 and rhythm.usual_rr > _FASTEST_DISORDER:
+            weighed -= _DISORDERED_PULL * similarity
     logits[VENTRICULAR] += weighed - odds
 
 

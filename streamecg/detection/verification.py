@@ -142,7 +142,7 @@ def verify(state: DetectorState, ring: Ring, candidate: Record) -> bool:
         # Noise changes the look of the P wave, and hides or adds the beat before.
         output[FIRST_CLASS + SUPRAVENTRICULAR] -= _NOISY_S_PENALTY * (1 - cleanliness)
         votes, logit = votes + weight, logit + weight * clip(own, -6.0, 9.0)
-        weigh_labels(output[FIRST_CLASS:], match, templates, rhythm.usual_rr)
+        weigh_labels(output[FIRST_CLASS:], match, templates, rhythm)
         label_votes += weight
         for label in range(len(LABELS)):
             candidate.class_logits[label] += weight * output[FIRST_CLASS + label]

@@ -138,3 +138,27 @@ def test_small_beats_are_counted_only_with_a_lower_floor():
 def test_an_impossible_floor_is_refused(height_mv):
     with pytest.raises(InputError, match="smallest_qrs_mv"):
         Analyzer(250, smallest_qrs_mv=height_mv)
+
+
+@in_both_units
+@pytest.mark.parametrize(
+    "settings",
+    [{"pac_every": 2}, {"script": [Change(12, beats="S" * 12)]}],
+    ids=["bigeminy", "run"],
+)
+def test_early_atrial_beats_are_s_in_bigeminy_and_in_a_run(settings, unit, gain):
+    signal, truth = recorded(30, **settings)
+    beats = beats_in(gain * signal, unit=unit)
+    labels = {"N": [], "S": []}
+    for true in truth[8:-2]:
+        labels[true.label].append(min(beats, key=lambda beat: abs(beat.t - true.t)).label)
+    assert labels["S"].count("S") >= 0.8 * len(labels["S"]) > 8
+    assert set(labels["N"]) == {"N"}
+
+
+@pytest.mark.parametrize("qrs_ms", [92, 150])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_beats_of_atrial_fibrillation_are_normal_even_if_they_are_wide(seed, qrs_ms):
+    settings = {"rhythm": "atrial_fibrillation", "heart_rate_bpm": 110, "qrs_ms": qrs_ms}
+    beats = beats_in(recorded(45, seed=seed, **settings)[0])
+    assert {beat.label for beat in beats if 25 < beat.t < 44} == {"N"}

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from streamecg.compute.network import Architecture, Layer, run_network
-from streamecg.compute.tiles import TAPS_PER_WORD
+from streamecg.compute.tiles import INTEGER_FACTORS, TAPS_PER_WORD
 
-TOLERANCE = 1e-4 if TAPS_PER_WORD == 1 else 0.04  # bfloat16 keeps eight bits
+# Integers keep thirteen bits of a value, and bfloat16 keeps eight.
+TOLERANCE = 1e-4 if TAPS_PER_WORD == 1 else 0.003 if INTEGER_FACTORS else 0.04
 NET = Architecture(
     "net",
     {"signal": (38, 4), "context": (1, 8)},
@@ -63,6 +64,17 @@ def test_the_kernel_agrees_with_what_torch_trains():
         {name: torch.tensor(values)[None] for name, values in inputs.items()},
     )
     np.testing.assert_allclose(NET.view(arena, "verdict"), tensors["verdict"][0], atol=TOLERANCE)
+
+
+@pytest.mark.parametrize("size", [0, 1e-12, 1, 1e12])
+def test_the_largest_sum_does_not_overflow_at_any_scale(size):
+    net = Architecture("net", {"signal": (64, 32)}, (Layer("sum", "signal", 16, relu=False),))
+    signs = np.resize([1, -1], 16)
+    weights = net.pack({"net.sum.weight": np.ones((2048, 1)) * signs, "net.sum.bias": 0 * signs})
+    arena = net.new_arena()
+    net.view(arena, "signal")[:] = size
+    run_network(net.plan, weights, arena)
+    np.testing.assert_allclose(net.view(arena, "sum")[0], 2048 * size * signs, rtol=0.01)
 
 
 def test_a_layer_that_would_read_outside_its_tensor_is_refused():

@@ -117,8 +117,9 @@ def test_a_small_wave_that_is_plainly_p_is_withheld_and_rr_spans_it():
     assert kept == [200, 600, 200]
 
 
-def test_a_blunt_qrs_without_a_t_wave_is_a_beat_and_no_p_wave():
-    events = Analyzer(FS).push(triangles((15, 80), (30, 52), width_s=0.08))
+@pytest.mark.parametrize(("unit", "gain"), [("mV", 1), ("counts", 300)])
+def test_a_blunt_qrs_without_a_t_wave_is_a_beat_and_no_p_wave(unit, gain):
+    events = Analyzer(FS, unit=unit).push(gain * triangles((15, 80), (30, 52), width_s=0.08))
     kinds = [getattr(event, "kind", event.type) for event in events]
     assert kinds.count("beat") > 40 and not {"p_wave", "av_block"} & {*kinds}
 
