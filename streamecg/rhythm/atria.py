@@ -16,7 +16,7 @@ from streamecg.signal.timeline import Timeline
 _KNOWN_AFTER_S = 1.0  # by then P waves and beats have both been reported
 _SHORTEST_PR_S, _LONGEST_PR_S = 0.03, 0.45  # from P's peak to R's
 _SURE_LOGIT, _SURE_LOGIT_IN_BLOCK = 2.0, 0.5
-_NOISY = 0.5
+_NOISY, _READABLE_BEAT = 0.5, 0.3
 _TALLEST_P_MV, _TALLEST_P_SHARE, _HEIGHT_KEPT = 0.42, 0.45, 0.9
 _NAMING_BEATS = 8
 _MOST_UNREADABLE_BEATS = 30  # in a row, before what earlier P waves said is given up
@@ -56,12 +56,12 @@ class AtrialRhythm:
             self._rr_to_p_wave = rr if is_p_wave else None
         return not is_p_wave
 
-    def beat(self, beat: Beat, clean: bool, ventricular: bool) -> None:
+    def beat(self, beat: Beat, ventricular: bool) -> None:
         self._beats.append(beat)
         self._paced_beats.append(beat.paced)
         conducted, rr_ms = not (ventricular or beat.paced), beat.intervals_ms.rr
-        if clean and conducted and self._was_conducted and rr_ms is not None:
-            self.fibrillation.add_interval(beat.t, rr_ms / 1000)
+        usable = conducted and self._was_conducted and beat.quality > _READABLE_BEAT
+        self.fibrillation.add_beat(beat.t, beat.waves.p, rr_ms / 1000 if usable and rr_ms else None)
         self._unreadable_beats = self._unreadable_beats + 1 if beat.waves.p == "unreadable" else 0
         if self._unreadable_beats > _MOST_UNREADABLE_BEATS:
             self._with_p.clear()

@@ -115,7 +115,7 @@ class RhythmStage:
         self.beatless.beat(t_s, limits.pause_s)
         rr_s = self.rate.intervals_s[0] if self.rate_known_s == t_s else None
         self.ventricular.add(t_s, rr_s, ventricular_probability, clean)
-        self.atria.beat(beat, clean, ventricular_probability > 0.5)
+        self.atria.beat(beat, ventricular_probability > 0.5)
         normal = beat.label == "N" and clean
         steady = normal and self._was_normal and not self.atria.fibrillation.present
         self._variability.add(t_s, rr_ms if steady else None)
