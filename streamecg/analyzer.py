@@ -328,12 +328,9 @@ class Analyzer:
                         continue
                     leads_used = self._delineation.mark(lead)
                     self._measure(self._detector.beats, lead, *self._measured)
-                    beat, confidence, ventricular, st_mv = beat_event(
-                        self._reading, timeline, self._leads, leads_used
-                    )
-                    events.append(beat)
-                    limits = self._alarm_state.limits
-                    self._rhythm.beat(beat, confidence, ventricular, st_mv, limits)
+                    measured = beat_event(self._reading, timeline, self._leads, leads_used)
+                    events.append(measured[0])
+                    self._rhythm.beat(self._alarm_state.limits, *measured)
                 elif last_sample is None:
                     self._second(events)
 

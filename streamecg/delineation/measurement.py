@@ -50,7 +50,7 @@ _MARGINS = POINT_COUNT
 _INTERVALS = _MARGINS + POINT_COUNT
 _AMPLITUDES = _INTERVALS + len(Intervals.__struct_fields__)
 _REST = _AMPLITUDES + len(Amplitudes.__struct_fields__)
-READING_LENGTH = _REST + 9
+READING_LENGTH = _REST + 10
 _WAVES = [[Waves(p, t) for t in WAVE_STATES] for p in WAVE_STATES]
 
 # For each lead. The last beat's isoelectric level, with this beat's, gives the baseline's slope.
@@ -197,6 +197,7 @@ def measure(
         _rounded(beat.quality, 100.0),
         beat.confidence,
         beat.classes[VENTRICULAR],
+        1.0 * (beat.unusual and not beat.paced),
         1.0 * beat.paced,
     )
     for i in range(len(rest)):
@@ -205,12 +206,11 @@ def measure(
 
 def beat_event(
     reading: Floats, timeline: Timeline, leads: tuple[str, ...], leads_used: tuple[str, ...]
-) -> tuple[Beat, float, float, list[float | None]]:
-    """Return the event, the probabilities of a real beat and of class V, and each lead's ST."""
+) -> tuple[Beat, float, float, float, list[float | None]]:
+    """Return the event, and what else `RhythmStage.beat` takes."""
     numbers: list[Any] = [value if value == value else None for value in reading.tolist()]
-    sample, lead, p_state, t_state, label, quality, real, ventricular, paced, *st_mv = numbers[
-        _REST:
-    ]
+    rest = numbers[_REST:READING_LENGTH]
+    sample, lead, p_state, t_state, label, quality, real, ventricular, unusual, paced = rest
     beat = Beat(
         *timeline.stamp(sample),
         leads[int(lead)],
@@ -224,4 +224,4 @@ def beat_event(
         bool(paced),
         leads_used,
     )
-    return beat, real, ventricular, st_mv
+    return beat, real, ventricular, unusual, numbers[READING_LENGTH:]

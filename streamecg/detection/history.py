@@ -137,7 +137,7 @@ def note_beat(
     if is_new_template(templates, match, beat.quality):
         if beat.quality < _LEAST_QUALITY and templates[lead.dominant].count >= 8:
             # Once an artefact had a template of its own, the next one would look familiar.
-            beat.slot, beat.shift, beat.typical = 0, 0, False
+            beat.slot, beat.shift, beat.typical, beat.unusual = 0, 0, False, False
             lead.last_was_dominant = False
             forget_average(beat)
             return
@@ -172,6 +172,7 @@ def note_beat(
         normality = max(normality, 0.4)
     lead.dominant = count_template(templates, match.slot, normality * _learning_weight(beat))
     lead.last_was_dominant = match.slot == lead.dominant
+    beat.unusual = match.slot != lead.dominant and templates[lead.dominant].normal_beats >= 8
     lead.beat_count += 1
     if lead.beat_count <= 3:  # the first may have been a blip or a jolt
         lead.height = np.sqrt(lead.height * match.height) or match.height

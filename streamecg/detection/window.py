@@ -48,6 +48,7 @@ BEAT = np.dtype(
         ("depth", "i8"),  # beats in `average`
         ("correlation", "f8"),
         ("typical", "?"),  # of its template, so that the template's priors apply
+        ("unusual", "?"),  # of another template than the subject's well-known normal beat
         ("paced", "?"),
         ("pulse_end", "i8"),  # in the window, of the pulse that set it off; 0 if none
         ("confidence", "f8"),

@@ -93,11 +93,12 @@ class RhythmStage:
 
     def beat(
         self,
-        beat: Beat,
-        confidence: float,
-        ventricular_probability: float,
-        st_of_lead_mv: Sequence[float | None],
         limits: AlarmLimits,
+        beat: Beat,
+        confidence: float,  # that it is a beat at all
+        ventricular_probability: float,
+        unusual: float,  # 1 if it is unlike the subject's normal beat, and else 0
+        st_of_lead_mv: Sequence[float | None],
     ) -> None:
         t_s, rr_ms = beat.t, beat.intervals_ms.rr
         clean = beat.quality > _CLEAN_BEAT and self.signal.quality > 0.5
@@ -114,7 +115,7 @@ class RhythmStage:
             self.rate_known_s = t_s
         self.beatless.beat(t_s, limits.pause_s)
         rr_s = self.rate.intervals_s[0] if self.rate_known_s == t_s else None
-        self.ventricular.add(t_s, rr_s, ventricular_probability, clean)
+        self.ventricular.add(t_s, rr_s, ventricular_probability, clean, clean and unusual > 0)
         self.atria.beat(beat, ventricular_probability > 0.5)
         normal = beat.label == "N" and clean
         steady = normal and self._was_normal and not self.atria.fibrillation.present

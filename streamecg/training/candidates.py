@@ -45,8 +45,8 @@ STEPS = 13_000  # for the verifier; the screen takes fewer
 _HIT, _MISS, _PACED_EXTRA = samples_in(80), samples_in(108), samples_in(60)
 _ON_PULSE = samples_in(40)
 _HALF_CLEAN = 0.13  # noise, as a share of the QRS's height, at which cleanliness is a half
-# Added to the logits of `LABELS`, since the examples hold far more S beats than life does.
-_CLASS_OFFSETS = np.array([0, -1.8, 0.3, 0, 0], np.float16)
+# Added to the logits of `LABELS`, for the best F1 of each class on folds 0 to 3.
+_CLASS_OFFSETS = np.array([0, 0.4, 0.3, 0, 0], np.float16)
 _SCREENING, _VERIFYING, _ACCEPTING = range(3)
 
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 import importlib.util
 import io
 import multiprocessing
+import os
 import shutil
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, as_completed
@@ -30,6 +31,11 @@ from streamecg.training.merit import Arrays, fit_merit, starting_merit
 
 _NETWORKS = {"waves": waves, "candidates": candidates, "rhythm": rhythm, "atrial": atrial}
 _WORKERS = 2
+# Otherwise glibc maps and unmaps each step's large tensors, which takes a third of the time.
+_KEEP_FREED_MEMORY = {
+    "MALLOC_MMAP_THRESHOLD_": "2000000000",
+    "MALLOC_TRIM_THRESHOLD_": "4000000000",
+}
 Folds = tuple[int, ...]
 
 
@@ -54,6 +60,8 @@ class Recipe:
         wanted = [
             (n, f) for n in _NETWORKS for f in self._left_out if not self._part(n, f).exists()
         ]
+        for variable, value in _KEEP_FREED_MEMORY.items():
+            os.environ.setdefault(variable, value)  # the workers read it as they start
         with ProcessPoolExecutor(_WORKERS, multiprocessing.get_context("spawn")) as workers:
             for stage in (
                 [(self.make_pool, name) for name in dict(wanted)],
