@@ -327,8 +327,8 @@ class Analyzer:
                     if not self._atria.confirm(self._detector.beats, lead):
                         continue
                     leads_used = self._delineation.mark(lead)
-                    self._measure(self._detector.beats, lead, *self._measured)
-                    measured = beat_event(self._reading, timeline, self._leads, leads_used)
+                    unknown = self._measure(self._detector.beats, lead, *self._measured)
+                    measured = beat_event(self._reading, unknown, timeline, self._leads, leads_used)
                     events.append(measured[0])
                     self._rhythm.beat(self._alarm_state.limits, *measured)
                 elif last_sample is None:

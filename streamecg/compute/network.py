@@ -8,7 +8,8 @@ read the outputs. `architecture.offsets` and `plan` can be used in kernels as mo
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 
 from streamecg.arrays import Integers, Singles
 from streamecg.compute.kernels import kernel
+from streamecg.compute.stack import stack_floats
 from streamecg.compute.tiles import (
     HEADER_ROWS,
     INTEGER_FACTORS,
@@ -86,6 +88,13 @@ class Architecture:
 
     def new_arena(self) -> Singles:
         return _aligned_zeros(self.arena_size)
+
+    def stack_arena(self) -> Callable[[], Singles]:
+        """A kernel's `new_arena`. Only the margins are zero, so it must write every input."""
+        starts = [_MARGIN, *self.offsets.values(), self.arena_size]
+        ends = [self.offsets[name] + math.prod(shape) for name, shape in self.shapes.items()]
+        margins = map(range, [0, starts[1] - _MARGIN, *ends], starts)
+        return stack_floats(self.arena_size, list(margins))
 
     def view(self, arena: Singles, name: str) -> Singles:
         rows, channels = self.shapes[name]

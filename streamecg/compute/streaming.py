@@ -13,7 +13,7 @@ import numpy as np
 from streamecg.arrays import Integers, Singles
 from streamecg.compute.kernels import kernel
 from streamecg.compute.network import Architecture, Layer, run_network
-from streamecg.compute.tiles import HEADER_ROWS, TAPS_PER_WORD
+from streamecg.compute.tiles import HEADER_ROWS, LANES, TAPS_PER_WORD, copy_vector
 
 
 @dataclass(frozen=True)
@@ -54,16 +54,12 @@ class StreamingArchitecture(Architecture):
 
     def _buffer(self, layer: CausalLayer) -> tuple[int, ...]:
         rows, channels = self.shapes[layer.source]
+        if rows * channels % LANES or (channels > LANES and channels % LANES):
+            raise ValueError(f"layer {layer.name} does not fit the vector kernel")
         kept = 1 << ((layer.width - 1) * layer.dilation + rows - 1).bit_length()
         start = self.arena_size
         self.arena_size += kept * channels
         return start, kept - 1, channels, layer.width, layer.dilation, layer.stride
-
-
-@kernel
-def _copy(source: Singles, target: Singles, count: int) -> None:
-    for i in range(count):
-        target[i] = source[i]
 
 
 @kernel
@@ -76,10 +72,14 @@ def run_block(
         start, mask, channels = buffer[0], buffer[1], buffer[2]
         width, dilation, stride = buffer[3], buffer[4], buffer[5]
         first = block * rows * stride
-        _copy(arena[result:], arena[start + (first & mask) * channels :], rows * stride * channels)
-        for row in range(rows):
-            oldest = first + (row + 1) * stride - 1 - (width - 1) * dilation
-            for tap in range(width):
-                source = start + ((oldest + tap * dilation) & mask) * channels
-                _copy(arena[source:], arena[taps + (row * width + tap) * channels :], channels)
+        newest = start + (first & mask) * channels
+        for at in range(0, rows * stride * channels, LANES):
+            copy_vector(arena, result + at, newest + at)
+        # A narrow row's copy runs on into the next tap's place, which is filled afterwards.
+        for at in range(0, channels, LANES):
+            for row in range(rows):
+                oldest = first + (row + 1) * stride - 1 - (width - 1) * dilation
+                for tap in range(width):
+                    source = start + ((oldest + tap * dilation) & mask) * channels
+                    copy_vector(arena, source + at, taps + (row * width + tap) * channels + at)
         run_network(plan[index : index + 1], weights, arena)

@@ -158,6 +158,22 @@ def _tile(rows: int, chains: int) -> Any:
     return intrinsic(declare)
 
 
+def _copy_interpreted(arena: Any, source: int, target: int) -> None:
+    arena[target : target + LANES] = arena[source : source + LANES]
+
+
+def _copy_compiled(context, arena, source, target):  # type: ignore[no-untyped-def]
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        floats = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        source, target = (_vector_at(builder, floats, index) for index in arguments[1:])
+        builder.store(builder.load(source, align=4), target, align=4)
+        return context.get_dummy_value()
+
+    return types.void(arena, types.int64, types.int64), generate
+
+
+# Of 16 floats. A plain loop spends longer on checking its bounds than on copying so few.
+copy_vector: Any = intrinsic(_copy_compiled) if COMPILED else _copy_interpreted
 # target[row] = max(floor, bias + addend[row] + scale * source[row] @ weights), for 16 channels.
 multiply_tile = _tile(TILE_ROWS, 1)
 multiply_four = _tile(4, 2 if _WIDE else 1)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from streamecg.arrays import Record
 from streamecg.compute.kernels import kernel
 from streamecg.compute.network import sigmoid
-from streamecg.compute.stack import stack_zeros
 from streamecg.delineation.evidence import HAS_P, HAS_T, T_RUNS_ON, UNET, weigh_evidence
 from streamecg.delineation.evidence_marks import find_places, mark_wave, remove_biases
 from streamecg.delineation.fusion import fuse_evidence
@@ -23,7 +22,7 @@ from streamecg.detection.window import (
     UNFINISHED,
 )
 
-_new_arena = stack_zeros(UNET.arena_size)
+_new_arena = UNET.stack_arena()
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,7 @@ _TOO_NOISY_TO_READ = 0.2
 _VAGUEST_P = 50 / _SAMPLE_MS
 
 # The layout of a reading: one beat event's numbers, then each lead's ST. NaN is none.
+# With 16 leads it is 64 long, which is as many as `measure` has bits for.
 _MARGINS = POINT_COUNT
 _INTERVALS = _MARGINS + POINT_COUNT
 _AMPLITUDES = _INTERVALS + len(Intervals.__struct_fields__)
@@ -118,8 +120,8 @@ def measure(
     carries_st: bool,
     qualities: Singles,
     reading: Floats,
-) -> None:
-    """Fill `reading` from the beat of lead `own`."""
+) -> int:
+    """Fill `reading` from the beat of lead `own`. Return a bit for each NaN in it."""
     beat, clock = beats[own], clocks[0]
     points = beat.points
     start, stop = (
@@ -202,13 +204,28 @@ def measure(
     )
     for i in range(len(rest)):
         reading[_REST + i] = rest[i]
+    unknown = 0
+    for i in range(len(reading)):
+        unknown |= (1 if reading[i] != reading[i] else 0) << i
+    return unknown
+
+
+@functools.lru_cache(maxsize=1024)
+def _set_bits(bits: int, count: int) -> list[int]:
+    return [index for index in range(count) if bits >> index & 1]
 
 
 def beat_event(
-    reading: Floats, timeline: Timeline, leads: tuple[str, ...], leads_used: tuple[str, ...]
+    reading: Floats,
+    unknown: int,
+    timeline: Timeline,
+    leads: tuple[str, ...],
+    leads_used: tuple[str, ...],
 ) -> tuple[Beat, float, float, float, list[float | None]]:
     """Return the event, and what else `RhythmStage.beat` takes."""
-    numbers: list[Any] = [value if value == value else None for value in reading.tolist()]
+    numbers: list[Any] = reading.tolist()
+    for index in _set_bits(unknown, len(numbers)):
+        numbers[index] = None
     rest = numbers[_REST:READING_LENGTH]
     sample, lead, p_state, t_state, label, quality, real, ventricular, unusual, paced = rest
     beat = Beat(

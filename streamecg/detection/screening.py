@@ -5,7 +5,6 @@ from __future__ import annotations
 from streamecg.arrays import Record, Singles
 from streamecg.compute.kernels import kernel
 from streamecg.compute.network import run_network
-from streamecg.compute.stack import stack_zeros
 from streamecg.detection.envelope import PROPOSAL_DELAY
 from streamecg.detection.history import forget_unconfirmed
 from streamecg.detection.networks import (
@@ -24,7 +23,7 @@ WORTH_VERIFYING = -4.0  # a logit
 _FULL_BEAT_REACH = samples_in(3000)
 _BEATS_STOPPED = samples_in(1500)
 _PLAN, _OUTPUT = SCREEN.plan, SCREEN.offsets["verdict"]
-_new_arena = stack_zeros(SCREEN.arena_size)
+_new_arena = SCREEN.stack_arena()
 
 
 @kernel

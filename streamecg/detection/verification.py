@@ -7,7 +7,6 @@ import numpy as np
 from streamecg.arrays import Record, Singles
 from streamecg.compute.kernels import kernel
 from streamecg.compute.network import run_network, sigmoid
-from streamecg.compute.stack import stack_zeros
 from streamecg.compute.vectors import clip
 from streamecg.detection.history import LABELS, SUPRAVENTRICULAR, note_rejection
 from streamecg.detection.labels import weigh_labels
@@ -36,7 +35,7 @@ _PACED_T_REACH = samples_in(500)
 _PLAINLY_NONE = -2.0  # a logit
 _SLOPE_REACH = samples_in(56)
 _PLAN, _OUTPUT = VERIFIER.plan, VERIFIER.offsets["verdict"]
-_new_arena = stack_zeros(VERIFIER.arena_size)
+_new_arena = VERIFIER.stack_arena()
 
 
 @kernel

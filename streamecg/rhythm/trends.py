@@ -139,10 +139,9 @@ class _QtcBaseline:
             values.clear()
 
 
-def _median(values: Sequence[float | None]) -> float | None:
-    known: Sequence[Any] = values
-    if None in values:
-        known = [value for value in values if value is not None]
-        if 2 * len(known) <= len(values):
-            return None
-    return sorted(known)[len(known) // 2] if known else None
+def _median(values: Sequence[Any]) -> float | None:
+    try:
+        known = sorted(values)
+    except TypeError:  # quicker than looking for None first
+        known = sorted([value for value in values if value is not None])
+    return known[len(known) // 2] if 2 * len(known) > len(values) else None

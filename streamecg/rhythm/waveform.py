@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from streamecg.arrays import Bytes, Floats, Record, Singles
 from streamecg.compute.kernels import direct, kernel
 from streamecg.compute.network import Architecture, Layer, compress, run_network, sigmoid
-from streamecg.compute.stack import stack_zeros
+from streamecg.compute.stack import stack_floats
 from streamecg.signal.ring import BRIDGED, FLAT, LOST, MISSING, RATE_HZ, Ring, read_window
 
 WINDOW = 1024
@@ -86,7 +86,7 @@ _MAX_CONSTANT_S = 3.0
 _CONSTANT_STEP_BACK = 25  # so a rail that flickers in up to 4% of its samples is still a rail
 _PLAN, _TRACE, _VERDICT = NETWORK.plan, NETWORK.offsets["trace"], NETWORK.offsets["verdict"]
 SCRATCH_SIZE = WINDOW + 2 * ROWS
-_new_arena, _new_scratch = stack_zeros(NETWORK.arena_size), stack_zeros(SCRATCH_SIZE)
+_new_arena, _new_scratch = NETWORK.stack_arena(), stack_floats(SCRATCH_SIZE)
 
 
 def pack_network(arrays: Mapping[str, NDArray[Any]]) -> Singles:

@@ -35,7 +35,7 @@ class Timeline:
     def begin(self, fs: float, start_time: datetime | None) -> None:
         """State the rate and the time of the first sample. Events may have come before it."""
         self.fs = fs
-        self._start_us = start_time and (start_time - _EPOCH) // timedelta(microseconds=1)
+        self._start_us = (start_time - _EPOCH) // timedelta(microseconds=1) if start_time else None
 
     def change_rate(self, fs: float) -> None:
         """Count later samples at `fs`, so that times already given out stay true."""

@@ -145,7 +145,7 @@ def drawn_complex(random: Generator, wide: bool) -> Complex:
 def generator_track(random: Generator, length: int) -> AtrialTrack:
     """A bench generator's triangles, which are QRS complexes however bare they are."""
     scene = triangles(random, length)
-    track = AtrialTrack.unlabelled(np.float32([scene.signal / scene.signal.max()]))
+    track = AtrialTrack.unlabelled(np.array([scene.signal / scene.signal.max()], np.float32))
     track.labels[:] = 0
     for peak in scene.marks.peaks:
         track.label(QRS, peak - samples_in(44), peak + samples_in(44), 1)
