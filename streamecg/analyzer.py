@@ -124,7 +124,7 @@ class Analyzer:
         )  # fmt: skip
         self._lock = threading.RLock()  # so that another thread reads between pushes
         self._seconds = self._primary = self._first_lead_good_s = 0
-        self._suspended = self._atrial_fibrillation = self._ended = False
+        self._suspended = self._uneven_rr = self._ended = False
         self._pending: list[AnyEvent] = []
         if profile is not None:
             restore(profile, self._detector.templates, self._delineation.state)
@@ -338,9 +338,10 @@ class Analyzer:
         self._seconds += 1
         self._rhythm.second(self._seconds * RATE_HZ, self._alarm_state.limits, events)
         self._alarms.second(events)
-        if self._atria.fibrillation.present != self._atrial_fibrillation:
-            self._atrial_fibrillation = self._atria.fibrillation.present
-            self._detector.set_atrial_fibrillation(self._atrial_fibrillation)
+        uneven_rr = self._atria.fibrillation.present or self._atria.conduction.block is not None
+        if uneven_rr != self._uneven_rr:
+            self._uneven_rr = uneven_rr
+            self._detector.expect_uneven_rr(uneven_rr)
         if self._rhythm.fibrillation.present != self._suspended:
             self._suspended = self._rhythm.fibrillation.present
             self._detector.suspend(self._suspended)

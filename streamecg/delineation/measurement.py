@@ -45,6 +45,7 @@ _TOO_NOISY_TO_READ = 0.2
 # A P wave that cannot be placed within 50 ms is often another bump, and would give a false PR.
 # T has no such limit: an unsure QT, with its uncertainty, is safer than none.
 _VAGUEST_P = 50 / _SAMPLE_MS
+_SURE_P, _VAGUE_P, _FLAT_P = 0.9, 20 / _SAMPLE_MS, 0.012  # the last in QRS heights
 
 # The layout of a reading: one beat event's numbers, then each lead's ST. NaN is none.
 # With 16 leads it is 64 long, which is as many as `measure` has bits for.
@@ -77,6 +78,21 @@ def _withhold(beat: Record, state: int, first: int, start: float, stop: float) -
         for point in range(first, first + 3):
             beat.points[point] = np.nan
     return state
+
+
+@kernel
+def _is_guessed_p(beat: Record) -> bool:
+    """Experts mark P in leads that hide it, so the networks may put one on a flat line."""
+    if beat.p_probability > _SURE_P or min(beat.margins[P_ON], beat.margins[P_OFF]) < _VAGUE_P:
+        return False
+    first, last = int(beat.points[P_ON]), int(beat.points[P_OFF])
+    signal = beat.signal[:]
+    start, end = mean_of(signal, first - 3, first + 3), mean_of(signal, last - 3, last + 3)
+    for at in range(first, last, 2):
+        ground = start + (end - start) * (at - first) / (last - first)
+        if abs(mean_of(signal, at - 3, at + 3) - ground) > _FLAT_P:
+            return False
+    return True
 
 
 @kernel
@@ -130,6 +146,8 @@ def measure(
         else (BEFORE - 60.0, BEFORE - 15.0)
     )
     if beat.margins[P_ON] > _VAGUEST_P or beat.margins[P_OFF] > _VAGUEST_P:
+        beat.p_state = UNREADABLE
+    if beat.p_state == FOUND and len(beats) == 1 and _is_guessed_p(beat):
         beat.p_state = UNREADABLE
     if beat.p_state == ABSENT and not can_deny_p(beat):
         beat.p_state = UNREADABLE

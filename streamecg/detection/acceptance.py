@@ -77,7 +77,7 @@ def accept(state: DetectorState, ring: Ring, candidate: Record) -> None:
         beat.pulse_end = (candidate.pulse_end - match.position + BEFORE) * beat.paced
         wholeness = _cut_flags(ring.flags[index], match.position, now, beat)
         beat.quality = beat.confidence * candidate.cleanliness * wholeness
-        class_probabilities(candidate, detector.atrial_fibrillation, beat.classes[:])
+        class_probabilities(candidate, detector.uneven_rr, beat.classes[:])
         if match.height < 0.1 * lead.height and templates[lead.dominant].normal_beats < 3:
             lead.height = match.height  # the first beats were a jolt, and would hide the next
         # Left to decay, the memory of a huge artefact would pass for noise for many seconds.

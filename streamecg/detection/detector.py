@@ -58,8 +58,8 @@ class Detector:
         self._own["suspended"] = suspended
         self._own["interrupted"] |= suspended
 
-    def set_atrial_fibrillation(self, present: bool) -> None:
-        self._own["atrial_fibrillation"] = present
+    def expect_uneven_rr(self, uneven: bool) -> None:
+        self._own["uneven_rr"] = uneven
 
     def adopt_templates(self) -> None:
         """Carry on from templates that were loaded or cleared."""

@@ -59,8 +59,8 @@ def weigh_labels(logits: Singles, match: Record, templates: Record, rhythm: Reco
 
 
 @kernel
-def class_probabilities(candidate: Record, atrial_fibrillation: bool, classes: Floats) -> None:
-    """A paced beat is Q. In fibrillation no beat is on time, so none is premature."""
+def class_probabilities(candidate: Record, uneven_rr: bool, classes: Floats) -> None:
+    """A paced beat is Q. In atrial fibrillation or block, a short RR is no sign of an S beat."""
     logits, top, total = candidate.class_logits, -np.inf, 0.0
     for label in range(len(LABELS)):
         top = max(top, logits[label])
@@ -70,6 +70,6 @@ def class_probabilities(candidate: Record, atrial_fibrillation: bool, classes: F
         total += classes[label]
     for label in range(len(LABELS)):
         classes[label] /= total
-    if atrial_fibrillation:
+    if uneven_rr:
         classes[NORMAL] += classes[SUPRAVENTRICULAR]
         classes[SUPRAVENTRICULAR] = 0.0

@@ -40,7 +40,7 @@ DETECTOR = np.dtype(
         ("primary", "i8"),
         ("suspended", "?"),
         ("interrupted", "?"),  # beats were withheld since the last one
-        ("atrial_fibrillation", "?"),
+        ("uneven_rr", "?"),
         ("smallest_qrs", "f8"),
         ("last_full_beat", "i8"),
         ("pulse_sharpness", "f8"),  # of the pulse of the latest paced candidate

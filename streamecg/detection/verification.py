@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from streamecg.arrays import Record, Singles
+from streamecg.arrays import Bytes, Record, Singles
 from streamecg.compute.kernels import kernel
 from streamecg.compute.network import run_network, sigmoid
 from streamecg.compute.vectors import clip
@@ -23,6 +23,7 @@ from streamecg.detection.pulses import QRS_AFTER_PULSE, cut_pulses, mark_pulse
 from streamecg.detection.screening import WORTH_VERIFYING, too_small
 from streamecg.detection.state import REFRACTORY, DetectorState
 from streamecg.detection.templates import follows_template, match_candidate
+from streamecg.detection.window import BEFORE
 from streamecg.signal.ring import FLAT, MISSING, RING_MASK, Ring, samples_in
 
 _EARLY_PENALTY, _SMALL_PENALTY, _T_WAVE_PENALTY = 1.5, 1.5, 3.0  # in logits
@@ -33,6 +34,7 @@ _T_WAVE_REACH = samples_in(360)
 _SHORTEST_PACED_RR = samples_in(320)  # so that a spike cannot hide a ventricular tachycardia
 _PACED_T_REACH = samples_in(500)
 _PLAINLY_NONE = -2.0  # a logit
+_HOLE_STEP = samples_in(20)  # a shorter hole cannot hide a QRS
 _SLOPE_REACH = samples_in(56)
 _PLAN, _OUTPUT = VERIFIER.plan, VERIFIER.offsets["verdict"]
 _new_arena = VERIFIER.stack_arena()
@@ -47,15 +49,26 @@ def _steepness(signal: Singles, position: int) -> float:
 
 
 @kernel
-def _p_or_t_penalty(detector: Record, signal: Singles) -> float:
+def _follows_hole(flags: Bytes, position: int) -> bool:
+    seen = 0
+    for at in range(position - _T_WAVE_REACH, position, _HOLE_STEP):
+        seen |= flags[at & RING_MASK]
+    return seen & MISSING != 0
+
+
+@kernel
+def _p_or_t_penalty(detector: Record, signal: Singles, flags: Bytes, normal: Record) -> float:
     """Once a P or T wave is taken for a beat, the next is familiar; so they need more evidence."""
     position, last_beat = detector.match.position, detector.rhythm.last_beat
     if detector.match.smooth_height < detector.smallest_qrs:
         return _SMALL_PENALTY
-    if position - last_beat > _T_WAVE_REACH:
+    if position - last_beat <= _T_WAVE_REACH:
+        qrs_steepness = _steepness(signal, last_beat)
+    elif normal.count and _follows_hole(flags, position):  # which may have held its QRS
+        qrs_steepness = normal.height * _steepness(normal.average[:], BEFORE)
+    else:
         return 0.0
-    blunt = _steepness(signal, position) < 0.5 * _steepness(signal, last_beat)
-    return _T_WAVE_PENALTY if blunt else 0.0
+    return _T_WAVE_PENALTY if _steepness(signal, position) < 0.5 * qrs_steepness else 0.0
 
 
 @kernel
@@ -137,7 +150,7 @@ def verify(state: DetectorState, ring: Ring, candidate: Record) -> bool:
         apart = match.position - rhythm.last_beat >= REFRACTORY
         if output[IS_BEAT] < _PLAINLY_NONE and cleanliness > 0.7 and apart:
             note_rejection(match, lead, templates)
-        own = output[IS_BEAT] - _p_or_t_penalty(detector, signal)
+        own = output[IS_BEAT] - _p_or_t_penalty(detector, signal, flags, templates[lead.dominant])
         # Noise changes the look of the P wave, and hides or adds the beat before.
         output[FIRST_CLASS + SUPRAVENTRICULAR] -= _NOISY_S_PENALTY * (1 - cleanliness)
         votes, logit = votes + weight, logit + weight * clip(own, -6.0, 9.0)

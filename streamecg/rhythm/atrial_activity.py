@@ -25,7 +25,7 @@ from streamecg.rhythm.atrial_network import (
     present_block,
 )
 from streamecg.signal.conditioning import to_input
-from streamecg.signal.ring import MISSING, PULSE, RATE_HZ, RING_MASK, Ring, samples_in
+from streamecg.signal.ring import BRIDGED, MISSING, PULSE, RATE_HZ, RING_MASK, Ring, samples_in
 
 # By then the detector has announced any QRS that a P wave led to. Reports are a second apart,
 # so a P wave is told of within 2 s.
@@ -136,8 +136,11 @@ def _is_pulse(flags: Bytes, peak: int) -> bool:
 
 @kernel
 def _take_row(
-    activity: Record, waves: Record, signal: Singles, logits: Singles, start: int, missing: bool
+    activity: Record, waves: Record, signal: Singles, flags: Bytes, logits: Singles, start: int
 ) -> None:
+    missing, lost = flags[(start + ROW // 2) & RING_MASK] & MISSING != 0, 0
+    for at in range(start, start + ROW):
+        lost += flags[at & RING_MASK] & (BRIDGED | MISSING) != 0
     noise = 1.0 if missing else sigmoid(logits[NOISY])
     activity.noise[start // ROW % len(activity.noise)] = noise
     activity.qrs_logits[start // ROW % len(activity.qrs_logits)] = logits[IN_QRS]
@@ -159,7 +162,7 @@ def _take_row(
             wave.after_qrs, wave.before_qrs = activity.after_qrs, False
             activity.found, activity.after_qrs = activity.found + 1, False
         activity.p_frames, activity.p_top = 0, 0.0
-    if missing or logits[IN_QRS] > 0:
+    if missing or lost > ROW // 2 or logits[IN_QRS] > 0:  # even a bridged hole can hide a QRS
         activity.after_qrs = True
         latest = waves[(activity.found - 1) % _MOST_WAVES]
         latest.before_qrs |= start - latest.peak < _LONGEST_PR
@@ -229,8 +232,7 @@ def _follow(
         activity.blocks += 1
         for row in range(BLOCK // ROW if start >= DELAY else 0):
             at = start - DELAY + row * ROW
-            missing = lead_flags[(at + ROW // 2) & RING_MASK] & MISSING != 0
-            _take_row(activity, waves, signal, block[row * OUTPUTS :], at, missing)
+            _take_row(activity, waves, signal, lead_flags, block[row * OUTPUTS :], at)
     if len(beats):
         beat = beats[own]
         _describe(activity, beat)

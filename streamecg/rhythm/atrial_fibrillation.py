@@ -19,7 +19,7 @@ _RR_WEIGHT, _P_WEIGHT, _BIAS = -1.07, -3.71, -0.09
 _BEGINS, _ENDS = 0.8, -0.7
 _LEAST_SHARE = 0.08  # of the readable time: RR alone is never enough
 # A regular rhythm may be flutter, but then the waveform alone has to show it nearly all the time.
-_FLUTTER_SHARE, _FLUTTER_LASTS_SHARE, _FLUTTER_AFTER_S = 0.94, 0.75, 8.0
+_FLUTTER_SHARE, _FLUTTER_LASTS_SHARE, _FLUTTER_AFTER_S = 0.9, 0.75, 8.0
 _REGULAR = 0.03
 _RECENT_S, _ENDED_SHARE = 6, 0.08  # so that an end shows before the whole window has turned
 

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from streamecg.rhythm.lost_beats import REACH_S, Holes
 from streamecg.rhythm.quality import SignalQuality
+
+if TYPE_CHECKING:
+    from streamecg.alarms.limits import AlarmLimits
 
 _QRS_DELAY_S = 0.45  # the latest that a QRS is announced
 _BEAT_DELAY_S = 0.7  # the latest that it is confirmed
@@ -22,6 +25,9 @@ _LONGEST_ORDINARY_RR_S = 1.4
 # The waveform overrules the detector if it is this sure, for this long, that no wave is a QRS.
 _SURELY_NO_QRS, _STILL_NO_QRS, _OVERRULES_AFTER_S = 0.8, 0.65, 3
 _WAVEFORM_SPAN_S = 2.5
+# Noise or fine fibrillation cannot excuse the lack of beats that would tower over it. The wait lets
+# fibrillation be named first.
+_COLLAPSED_FOR_S = 4
 
 
 class Stretch(NamedTuple):
@@ -44,7 +50,7 @@ class BeatlessTime:
         self._blind_s = 0.0  # when nothing could last be seen
         self._doubtful_s = 0.0  # when a single beat could last have been missed
         self._still_s = -math.inf  # when the waveform last showed no QRS
-        self._still_for_s = self._no_qrs_for_s = 0
+        self._still_for_s = self._no_qrs_for_s = self._collapsed_for_s = 0
 
     def beat(self, t_s: float, shortest_s: float) -> None:
         """A long interval may begin and end between two updates."""
@@ -56,9 +62,15 @@ class BeatlessTime:
         self.beat_s = t_s
 
     def update(
-        self, now_s: float, final: bool, signal: SignalQuality, pause_s: float, asystole_s: float
+        self,
+        now_s: float,
+        final: bool,
+        signal: SignalQuality,
+        fibrillating: bool,
+        limits: AlarmLimits,
     ) -> None:
-        self._note(now_s, signal)
+        pause_s, asystole_s = limits.pause_s, limits.asystole_s
+        self._note(now_s, signal, fibrillating)
         self.stretches, self.asystole = [], False
         ended, self._ended = self._ended, None
         if ended is not None:
@@ -71,13 +83,20 @@ class BeatlessTime:
             return
         if self.doubts_beats and self._no_qrs_for_s >= _OVERRULES_AFTER_S:
             self.stretches.append(Stretch(overruled_s, overruled_s >= asystole_s, 0.0))
+        elif self._collapsed_for_s >= _COLLAPSED_FOR_S and (
+            stop_s - self.beat_s >= asystole_s + _BENEFIT_OF_DOUBT_S
+        ):
+            self.stretches.append(Stretch(stop_s - self.beat_s, True, 0.0))
         elif stop_s - max(self.beat_s, self._blind_s) >= pause_s:
             self.stretches.append(self._stretch(self.beat_s, stop_s, asystole_s))
         else:
             return
         self.asystole = self.stretches[-1].asystole
 
-    def _note(self, now_s: float, signal: SignalQuality) -> None:
+    def _note(self, now_s: float, signal: SignalQuality, fibrillating: bool) -> None:
+        collapsed = signal.collapsed and signal.ecg_seen and not fibrillating
+        excused = signal.off or signal.blocked or signal.small_beats or signal.interrupted
+        self._collapsed_for_s = self._collapsed_for_s + 1 if collapsed and not excused else 0
         if signal.off and signal.missing and (signal.lost or not signal.long_off):
             return  # a hole says nothing either way
         if signal.off or signal.blocked or signal.small_beats or signal.fibrillation > 0.5:

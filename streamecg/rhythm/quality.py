@@ -20,7 +20,8 @@ _QUIET_COUNTS = 30  # 0.1 mV on a typical converter
 _BLOCKING_STEP = 22  # far more than wander covers in a second
 _SWAY_STEP = 1.5
 _SWAY_HEIGHT = 4
-_COUNTABLE = 2.2
+_FAINT, _COUNTABLE = 1.5, 2.2  # under the first, the line can hold no QRS that would count
+_COLLAPSED = 0.3  # of the usual beats' height
 _SMALLEST_P, _TALLEST_P = 0.4, 3.6
 _TALL_WAVE_POWER = 5.5  # by shape alone, a bench generator's QRS is much like a P wave
 
@@ -35,7 +36,7 @@ _HISTORY = np.dtype(
     align=True,
 )
 _Presence = tuple[bool, bool, int, bool, bool, bool]
-_Fused = tuple[float, float, float, float, float, bool, bool, bool, bool]
+_Fused = tuple[float, float, float, float, float, bool, bool, bool, bool, bool]
 
 
 class SignalQuality:
@@ -56,6 +57,7 @@ class SignalQuality:
         self.flat = False  # every lead is constant just now, and may turn out to be off
         self.interrupted = False  # in every lead, hum or a constant stretch could hide a beat
         self.blocked = False  # every lead is blank while its amplifier recovers from a large step
+        self.collapsed = False  # whatever every lead shows is far smaller than its beats were
         self.lost = False  # samples did not arrive
         self.missing = False  # every lead has a hole, whether lost or marked as having no signal
         self.ecg_seen = False  # a heart has shown itself since the electrodes went on
@@ -70,7 +72,7 @@ class SignalQuality:
         self.off, self.long_off, self.off_leads, self.hum_alone, self.lost, self.missing = presence
         (
             self.quality, self.fibrillation, self.ventricular, self.standstill, self.no_qrs,
-            self.small_beats, self.interrupted, self.flat, self.blocked,
+            self.small_beats, self.interrupted, self.flat, self.blocked, self.collapsed,
         ) = fused  # fmt: skip
 
 
@@ -123,7 +125,7 @@ def _find_usable(readings: Record, history: Record) -> _Presence:
 def _fuse(readings: Record, history: Record, qualities: Singles, least_quality: float) -> _Fused:
     best = fibrillation = ventricular = standstill = 0.0
     weights = active_weights = 1e-9
-    interrupted = flat = blocked = True
+    interrupted = flat = blocked = collapsed = True
     small_beats = countable = any_ecg = False
     no_qrs = 1.0
     for lead in range(len(readings)):
@@ -136,6 +138,7 @@ def _fuse(readings: Record, history: Record, qualities: Singles, least_quality: 
             quiet = max(reading.no_heart, reading.standstill) > 0.5
         blocked &= (unit > 0) & (step > _BLOCKING_STEP * unit) & (reading.standstill > 0.5)
         whole = reading.missing_share == 0
+        collapsed &= whole & (height < _COLLAPSED * reading.usual_height)
         flat &= whole & (reading.constant_s >= _HIDES_A_BEAT_S)
         interrupted &= humming | (whole & (reading.longest_constant_s >= _HIDES_A_BEAT_S))
         quality = 1.0 if quiet else 1.0 - reading.noise
@@ -150,7 +153,8 @@ def _fuse(readings: Record, history: Record, qualities: Singles, least_quality: 
             small_beats |= (reading.standstill < 0.5) | (height < _SMALLEST_P * unit)
         weight = 0.02 + quality * (1.0 - reading.noise_before)
         weights += weight
-        standstill += weight * (1.0 if quiet else reading.standstill)
+        faint = height < _FAINT * unit and max(reading.small_beats, reading.fibrillation) < 0.3
+        standstill += weight * (1.0 if quiet or faint else reading.standstill)
         if not quiet:
             power = 1.0 if height < _TALLEST_P * unit else _TALL_WAVE_POWER
             no_qrs = min(no_qrs, reading.standstill**power)
@@ -163,6 +167,7 @@ def _fuse(readings: Record, history: Record, qualities: Singles, least_quality: 
     return (
         best, fibrillation / active_weights, ventricular / active_weights, standstill / weights,
         no_qrs * (active_weights > 1e-9), small_beats & (not countable), interrupted, flat, blocked,
+        collapsed,
     )  # fmt: skip
 
 

@@ -167,7 +167,7 @@ class RhythmStage:
         if new_waveform and (signal.long_off or not signal.off):
             holed = now_s - self._hole_s < WINDOW / RATE_HZ and signal.quality > READABLE
             self.fibrillation.update(signal.fibrillation, signal.quality > 0.5, holed)
-        self.beatless.update(now_s, final, signal, limits.pause_s, limits.asystole_s)
+        self.beatless.update(now_s, final, signal, self.fibrillation.present, limits)
         age_s = now_s - self.rate_known_s
         unreadable = signal.quality < 0.5 and self._confidence < _SURE_BEAT and not signal.off
         no_beats = self.fibrillation.present or self._hum_s == now_s

@@ -58,6 +58,7 @@ _READING = np.dtype(
         ("lost_share", "f8"),
         ("since_hole_s", "f8"),
         ("clean_s", "f8"),  # for how long there have been clean beats
+        ("usual_height", "f8"),  # of those beats
         ("hum", "f8"),
         ("usual_hum", "f8"),  # what came with clean beats
         ("hum_rise", "f8"),  # the first over the second; 0 if it is too small to matter
@@ -255,9 +256,9 @@ def _read_leads(
             # Only clean beats set the scale, so it cannot sink until noise looks like signal.
             if hum < reading.height or reading.clean_s > _PROVEN_UNDER_HUM_S:
                 reading.usual_hum = _follow(reading.usual_hum, hum)
+            reading.usual_height = _follow(reading.usual_height, reading.height)
             if not calibrated:
-                wanted = _QUIET_SHARE * reading.height
-                reading.quiet_height = _follow(reading.quiet_height, wanted)
+                reading.quiet_height = _QUIET_SHARE * reading.usual_height
         doubt = max(reading.noise, reading.standstill, reading.no_heart, reading.not_ecg)
         reading.shows_ecg = (doubt < 0.3) & (reading.height > reading.quiet_height)
         loud = hum > max(reading.quiet_height / 3, _HUM_SHARE * reading.height)

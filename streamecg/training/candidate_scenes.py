@@ -308,6 +308,16 @@ def recordings(random: Generator, corpus: Corpus) -> Iterator[tuple[Recording, i
         yield _record(random, corpus, scene), fold
 
 
+def _bench_signal(random: Generator) -> Scene:
+    """Triangles, often on the steady drift that a monitor has to tolerate."""
+    scene = composing.triangles(random, _LENGTH // 2)
+    turns = np.arange(len(scene.signal)) / random.uniform(5, 20) / RATE_HZ + random.random()
+    drift = np.abs(turns % 1 - 0.5) * random.uniform(0, 24) * (random.random() < 0.6)
+    classes = np.full_like(scene.marks.classes, NORMAL)
+    signal = scene.signal + drift * scene.signal.max()
+    return replace(scene, signal=signal, marks=replace(scene.marks, classes=classes))
+
+
 def look_alikes(random: Generator, corpus: Corpus) -> Iterator[tuple[Recording, int]]:
     """What passes for something else: motion and very wide beats for each other, sinus beats for
     S, and a generator's bare triangles for P waves.
@@ -320,8 +330,8 @@ def look_alikes(random: Generator, corpus: Corpus) -> Iterator[tuple[Recording, 
             if recorded := _recorded(random, strip, rare_share=0.25):
                 yield _record(random, corpus, Scene(*recorded), moving=True), strip.fold
             continue
-        if choice < 0.66:
-            yield _record(random, corpus, composing.triangles(random, _LENGTH // 2)), _NO_FOLD
+        if choice < 0.68:
+            yield _record(random, corpus, _bench_signal(random)), _NO_FOLD
             continue
         real = random.random() < 0.75
         parts = (

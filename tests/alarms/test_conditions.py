@@ -99,6 +99,18 @@ def test_an_amplifier_recovering_from_a_large_step_delays_asystole_but_cannot_hi
     assert min(raised_s) <= 30 if alarms else not raised_s
 
 
+@pytest.mark.parametrize("unit", ["mV", "counts"])
+@pytest.mark.parametrize("rms_mv", [0.026, 0.04])
+@pytest.mark.parametrize("smoothing", [12, 25, 40, 80])
+def test_an_arrest_under_faint_noise_or_fine_waves_has_a_lethal_alarm(smoothing, rms_mv, unit):
+    signal = ecg(36, Change(20, rhythm="asystole"))
+    waves = np.random.default_rng(smoothing).normal(size=len(signal))
+    waves = np.convolve(waves, np.hanning(smoothing), "same")
+    log = watch(300 ** (unit == "counts") * (signal + rms_mv * waves / waves.std()), unit=unit)
+    lethal = {"asystole", "ventricular_fibrillation", "ventricular_tachycardia"}
+    assert not log.active_at(20) and log.active_at(32) & lethal
+
+
 def test_a_lasting_ventricular_tachycardia_stays_one():
     log = watch(ecg(400, Change(20, rhythm="ventricular_tachycardia", vt_rate_bpm=130)))
     assert log.only("ventricular_tachycardia").value == pytest.approx(130, abs=15)

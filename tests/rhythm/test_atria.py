@@ -90,6 +90,11 @@ def test_each_wenckebach_beat_has_its_own_pr(device):
         assert beat.intervals_ms.pr == pytest.approx(nearest.pr_ms, abs=25)
 
 
+@pytest.mark.parametrize(("rhythm", "rate"), [("wenckebach_block", 80), ("mobitz_2_block", 80)])
+def test_the_beats_between_blocked_p_waves_are_not_premature(rhythm, rate):
+    assert {beat.label for beat in Run(rhythm=rhythm, heart_rate_bpm=rate).of("beat", 15)} == {"N"}
+
+
 def test_p_waves_come_within_two_seconds_whatever_the_chunks():
     signal = Patient(360, rhythm="complete_block").read(360 * 25)
     analyzer, events = Analyzer(360), []
@@ -181,14 +186,14 @@ def test_pulses_that_capture_nothing_are_not_p_waves(ring_hz):
 
 @any_device
 def test_a_p_wave_is_absent_in_quiet_and_unreadable_in_noise(device):
-    states = [beat.waves.p for beat in Run(device, 25, p_mv=0).of("beat", 2)]
+    states = [beat.waves.p for beat in Run(device, 25, p_mv=0).of("beat")]
     assert "found" not in states and states.count("absent") > 0.7 * len(states)
     noisy = Run(device, noise_mv=0.13)
     assert "absent" not in {beat.waves.p for beat in noisy.of("beat")}
     assert not noisy.raised("atrial_fibrillation") + noisy.raised("av_block")
 
 
-@pytest.mark.parametrize("lost", [15, 40, 100])
+@pytest.mark.parametrize("lost", [10, 12, 15, 40, 100])
 def test_a_qrs_lost_in_a_hole_is_not_block(lost):
     patient, analyzer = Patient(250), Analyzer(250)
     signal = patient.read(250 * 40)
