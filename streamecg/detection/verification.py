@@ -30,6 +30,7 @@ _EARLY_PENALTY, _SMALL_PENALTY, _T_WAVE_PENALTY = 1.5, 1.5, 3.0  # in logits
 _NOISY_S_PENALTY = 2.0
 _TOO_TALL_BONUS, _TALLEST_P = 4.0, 2.5  # a logit, and a multiple of the smallest QRS
 _ALONE = samples_in(1500)
+_RIPPLE_SHARE = 0.03  # of the beats' height; counts have no other floor
 _T_WAVE_REACH = samples_in(360)
 _SHORTEST_PACED_RR = samples_in(320)  # so that a spike cannot hide a ventricular tachycardia
 _PACED_T_REACH = samples_in(500)
@@ -119,7 +120,8 @@ def verify(state: DetectorState, ring: Ring, candidate: Record) -> bool:
         if flags[match.position & RING_MASK] & MISSING:
             continue
         weight = state.lead_quality[index] ** 2 + 0.01
-        small = too_small(detector) or match.height < 1e-6 * lead.height
+        least_share = _RIPPLE_SHARE if match.position - rhythm.last_beat < _ALONE else 1e-6
+        small = too_small(detector) or match.height < least_share * lead.height
         if small:
             # A lead that never showed much, or has gone flat, does not vote.
             flat = flags[candidate.centre & RING_MASK] & FLAT and match.height < 1e-3

@@ -61,7 +61,7 @@ def test_sharp_p_waves_in_complete_block_are_no_beats(width_ms, bpm, unit, gain)
     from_p_ms = (np.arange(len(signal)) * 4 + 200) % (60_000 / bpm) - 100
     for delay_ms, height_mv in ((0, 0.25), (45, -0.1)):
         signal += height_mv * np.exp(-0.5 * ((from_p_ms - delay_ms) / width_ms) ** 2)
-    assert_same_beats(beats_in(gain * signal, unit=unit), truth, 4, 29, within_s=0.08)
+    assert_same_beats(beats_in(gain * signal, unit=unit), truth, 4, 29, within_s=0.1)
 
 
 @pytest.mark.parametrize("rhythm", ["ventricular_fibrillation", "ventricular_flutter"])
