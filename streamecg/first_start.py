@@ -19,13 +19,17 @@ from streamecg.compute.numba_private import is_cached
 from streamecg.delineation.measurement import measure
 from streamecg.delineation.state import DelineatorState
 from streamecg.delineation.steps import WHOLE, delineate
+from streamecg.detection.detector import Detector
 from streamecg.detection.window import BEAT
 from streamecg.model import load_model
+from streamecg.rhythm.atrial_activity import AtrialActivity
+from streamecg.signal.conditioning import Conditioner
+from streamecg.signal.ring import RATE_HZ, Ring
 
 _log = logging.getLogger(__name__)
 _KERNELS = advance, measure, delineate
-# Their kernels take about as long as the delineator's, so they stand for the whole.
-_COUNTED = "streamecg.detection.", "streamecg.rhythm.", "streamecg.signal."
+# Their kernels take about as long as the helper's, so they stand for the whole.
+_COUNTED = "streamecg.detection.", "streamecg.signal.", "streamecg.rhythm.waveform"
 _LEAST_MEMORY_BYTES = 1.5e9  # for two compilers
 _LOOK_EVERY_S = 3.0
 _first = threading.Lock()  # taken once, and never given back
@@ -33,13 +37,14 @@ _first = threading.Lock()  # taken once, and never given back
 
 @contextlib.contextmanager
 def first_start() -> Iterator[None]:
-    """Have the delineator's kernels compiled while the body compiles the others."""
+    """Compile the detector, and whatever the body needs, while a helper compiles the rest."""
     if not (COMPILED and _first.acquire(blocking=False)) or all(map(is_cached, _KERNELS)):
         yield
         return
     with _logging_progress():
         helper = _start_helper()
         try:
+            _compile_detection()
             yield
             if helper is not None:
                 helper.wait()
@@ -47,11 +52,20 @@ def first_start() -> Iterator[None]:
             if helper is not None:
                 helper.kill()
                 helper.wait()
-        compile_delineation()  # from the cache, unless the helper failed
+        compile_helpers_share()  # from the cache, unless the helper failed
 
 
-def compile_delineation() -> None:
-    model, qualities = load_model(None), np.ones(1, np.float32)
+def _compile_detection() -> None:
+    model = load_model(None)
+    detector = Detector(0.0, np.ones(1, np.float32), model.screen, model.verifier)
+    state = Conditioner.at_rate(RATE_HZ, 1), Ring.empty(1), detector.state
+    direct(advance, np.zeros((0, 1)), 0, False, *state)
+
+
+def compile_helpers_share() -> None:
+    """The atrial network comes first, so that it is cached before the body needs it."""
+    model, qualities, ring = load_model(None), np.ones(1, np.float32), Ring.empty(1)
+    AtrialActivity(ring, Conditioner.at_rate(RATE_HZ, 1).clocks, model.atrial)
     state = DelineatorState.new(model.evidence, model.merit, qualities, adapt=True, fuse=True)
     direct(delineate, np.zeros(1, BEAT), 0, state, WHOLE)
 
@@ -61,7 +75,7 @@ def _start_helper() -> subprocess.Popen[bytes] | None:
         return None
     if numba.config.OPT == 0:  # unoptimised kernels cannot be cached, so nothing would come back
         return None
-    program = f"import {__name__} as module; module.compile_delineation()"
+    program = f"import {__name__} as module; module.compile_helpers_share()"
     try:
         return subprocess.Popen(
             [sys.executable, "-P", "-c", program],
