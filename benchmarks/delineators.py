@@ -1,6 +1,6 @@
 """Scores the Gaussian and Kalman delineators, which were tuned on folds 0 and 1.
 
-python -m benchmarks.delineators --folds 4 --model WORK/without-3-4.npz [--methods gaussian]
+python -m benchmarks.delineators --folds 4 --model WORK/without-4.npz [--methods gaussian]
 """
 
 import argparse

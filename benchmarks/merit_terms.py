@@ -1,6 +1,6 @@
 """What each part of the delineator adds: its scores with the other parts switched off.
 
-python -m benchmarks.merit_terms --folds 4 --model WORK/without-3-4.npz
+python -m benchmarks.merit_terms --folds 4 --model WORK/without-4.npz
 
 The `rmse` of the first two rows on ludb-ii repeats Table 4.5 of Guilak's dissertation.
 """

@@ -1,6 +1,6 @@
 """Score streamecg and its peers on the public databases in STREAMECG_DATA.
 
-python -m benchmarks.accuracy --folds 4 --model WORK/without-3-4.npz
+python -m benchmarks.accuracy --folds 4 --model WORK/without-4.npz
 python -m benchmarks.accuracy ludb-ii rdb --folds 4 --tools prominence openecg
 """
 
