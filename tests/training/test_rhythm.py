@@ -34,6 +34,7 @@ def test_a_short_fit_tells_fibrillation_from_beats_and_ignores_the_fold_left_out
     def chance(**settings):
         ring = condition_whole(ecg(8.192, **settings)[:, None], FS)
         reader = waveform.WaveformReader(ring, waveform.pack_network(weights), waveform.QUIET_MV)
-        return reader.read(2000)[0].fibrillation
+        reader.read(2000)
+        return reader.readings["fibrillation"][0]
 
     assert chance() < 0.2 < chance(rhythm="ventricular_fibrillation")
