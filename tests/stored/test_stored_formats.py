@@ -50,8 +50,18 @@ async def test_a_recording_replays_with_its_own_limits(stored):
     assert {(e.kind, e.limit) for e in again if e.type == "alarm"} == {("tachycardia", 100)}
 
 
-def test_a_profile_holds_its_shapes(stored):
-    analyzer = Analyzer(fs=250, profile=Profile.load(stored / "profile.npz"))
+async def test_a_format_2_recording_replays_with_its_beats():
+    folder = Path(__file__).parent / "2/recording"
+    async with Monitor(open_source(folder, speed=None)) as monitor:
+        again = [event async for event in monitor]
+    beats = [e.sample for e in again if e.type == "beat" and e.t < 11.7]
+    assert beats == pytest.approx(LIVE_BEATS, abs=2)
+
+
+@pytest.mark.parametrize("version", "12")
+def test_a_profile_holds_its_shapes(version):
+    profile = Profile.load(Path(__file__).parent / version / "profile.npz")
+    analyzer = Analyzer(fs=250, profile=profile)
     assert [beat.label for beat in analyzer.average_beats()] == ["N", "V"]
 
 
