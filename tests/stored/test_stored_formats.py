@@ -12,12 +12,17 @@ from streamecg.mqtt.spool_file import ALARM, BEAT, open_spool
 from streamecg.synthetic import Likeness, Patient
 from tests.support.signals import analyse, beats_in
 
-HEADERS = {
+FORMAT_1_HEADERS = {
     "ecg": "ecg/2 1 125            1495 01:41:37.082 21/12/2026\n"
     "ecg_layout 0\necg_000001            1495\n",
     "ecg_layout": "ecg_layout 1 125 0\n~ 0 100000.000000000000(0)/mV 32 0 0 0 0 II\n",
     "ecg_000001": "ecg_000001 1 125            1495\n"
     "ecg_000001.dat 32 100000.000000000000(0)/mV 32 0 844 -29911 0 II\n",
+}
+FORMAT_2_HEADERS = FORMAT_1_HEADERS | {
+    "ecg": "ecg/2 1 125            1500\necg_layout 0\necg_000001            1500\n",
+    "ecg_000001": "ecg_000001 1 125            1500\n"
+    "ecg_000001.dat 32 100000.000000000000(0)/mV 32 0 844  12711 0 II\n",
 }
 LIVE_BEATS = [
     62.57, 129.6, 197.93, 241.69, 334.97, 403.18, 470.64, 513.54, 606.08, 675.68, 745.24, 789.84,
@@ -30,19 +35,19 @@ def stored(tmp_path):
     return Path(shutil.copytree(Path(__file__).parent / "1", tmp_path / "1"))
 
 
-def write_recording(folder, journal):
-    """Lay out format 1 without the recorder, so that a change to the recorder cannot move it."""
+def write_recording(folder, journal, headers, sample_count):
+    """Lay out a recording without the recorder, so that a change to the recorder cannot move it."""
     folder.mkdir(parents=True)
     shutil.copy(journal, folder)
-    for name, text in HEADERS.items():
+    for name, text in headers.items():
         (folder / f"{name}.hea").write_text(text)
-    signal = Patient(125, pvc_every=4, heart_rate_bpm=110).read(1495)
+    signal = Patient(125, pvc_every=4, heart_rate_bpm=110).read(sample_count)
     np.rint(signal * 100_000).astype("<i4").tofile(folder / "ecg_000001.dat")
 
 
 async def test_a_recording_replays_with_its_own_limits(stored):
     folder = stored / "recording/bed-1/20261221T014137_079286_56389985c0fb3ac3"
-    write_recording(folder, stored / "journal.jsonl")
+    write_recording(folder, stored / "journal.jsonl", FORMAT_1_HEADERS, 1495)
     async with Monitor(open_source(stored / "recording", speed=None)) as monitor:
         again = [event async for event in monitor]
     beats = [e.sample for e in again if e.type == "beat" and e.t < 11.7]  # the end cuts one
@@ -50,9 +55,10 @@ async def test_a_recording_replays_with_its_own_limits(stored):
     assert {(e.kind, e.limit) for e in again if e.type == "alarm"} == {("tachycardia", 100)}
 
 
-async def test_a_format_2_recording_replays_with_its_beats():
-    folder = Path(__file__).parent / "2/recording"
-    async with Monitor(open_source(folder, speed=None)) as monitor:
+async def test_a_format_2_recording_replays_with_its_beats(tmp_path):
+    folder = tmp_path / "bed-1/20261224T192824_607332_0ea36a67b8303d6c"
+    write_recording(folder, Path(__file__).parent / "2/journal.jsonl", FORMAT_2_HEADERS, 1500)
+    async with Monitor(open_source(tmp_path, speed=None)) as monitor:
         again = [event async for event in monitor]
     beats = [e.sample for e in again if e.type == "beat" and e.t < 11.7]
     assert beats == pytest.approx(LIVE_BEATS, abs=2)
