@@ -313,9 +313,7 @@ def _bench_signal(random: Generator) -> Scene:
     scene = composing.triangles(random, _LENGTH // 2)
     turns = np.arange(len(scene.signal)) / random.uniform(5, 20) / RATE_HZ + random.random()
     drift = np.abs(turns % 1 - 0.5) * random.uniform(0, 24) * (random.random() < 0.6)
-    classes = np.full_like(scene.marks.classes, NORMAL)
-    signal = scene.signal + drift * scene.signal.max()
-    return replace(scene, signal=signal, marks=replace(scene.marks, classes=classes))
+    return replace(scene, signal=scene.signal + drift * scene.signal.max())
 
 
 def look_alikes(random: Generator, corpus: Corpus) -> Iterator[tuple[Recording, int]]:

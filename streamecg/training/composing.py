@@ -351,7 +351,7 @@ def triangles(random: Generator, length: int) -> Scene:
     triangle = np.maximum(0, 1 - np.abs(_TIMES_MS) / half_ms) * log_uniform(random, 0.4, 5)
     rr = log_uniform(random, 60, 520)
     for at in np.arange(random.uniform(30, 250), length, rr):
-        trace.add_beat(triangle, at, NORMAL if half_ms < 55 else UNLABELLED, rr, adaptation=0.2)
+        trace.add_beat(triangle, at, NORMAL, rr, adaptation=0.2)
     return Scene(trace.signal, trace.marks())
 
 
